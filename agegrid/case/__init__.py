@@ -1,0 +1,1 @@
+"""The case file's schema, turned into model objects."""

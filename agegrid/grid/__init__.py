@@ -1,0 +1,1 @@
+"""Cohorts, rates averaged over them, and packed symmetric storage."""

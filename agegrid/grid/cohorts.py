@@ -1,0 +1,112 @@
+"""Cells by time of birth. Everyone ages at the same speed, so nothing moves between them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from agegrid.arrays import Floats, Ints
+from agegrid.grid.events import DOUBLET, SINGLET
+from agegrid.model.population import Population
+
+UNLIMITED = 2**31
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The places where a unit can sit: one for each cohort and kind, in the cohorts' order."""
+
+    cohort: Ints
+    kind: Ints
+    capacity: Ints
+    initial: Floats  # units there at time 0, or for drawn founders the chance of each being there
+    drawn: Ints  # which sites hold founders whose number or ages are random
+
+    def before(self, cohort: int) -> int:
+        """How many sites the cohorts before this one have."""
+        return int(np.searchsorted(self.cohort, cohort))
+
+
+class Cohorts:
+    """The founders' cohorts, then one for each step, which is open to newborns during that step.
+
+    Founders of an exact age form a cohort of no width. Drawn ages fall between `founder_edges`.
+    """
+
+    def __init__(self, population: Population, times: Floats, founder_edges: Floats, reports: dict[int, int]):
+        self.population, self.times = population, times
+        self.reports = reports  # for each number of steps that ends at an output time, that time's index
+        self.steps = len(times) - 1
+        founders = population.founders
+        self.spread = founders.spread
+        exact, oldest_first = founders.exact_ages[::-1], founder_edges[::-1]
+        self.spread_count = max(0, len(founder_edges) - 1)
+        self.founder_count = self.spread_count + len(exact)
+        born = times if population.has_newborns else times[:1]
+        self.earliest = np.concatenate((-oldest_first[:-1], -exact, born[:-1]))
+        self.latest = np.concatenate((-oldest_first[1:], -exact, born[1:]))
+
+    def __len__(self) -> int:
+        return len(self.earliest)
+
+    def count_after(self, steps: int) -> int:
+        """The cohorts that exist once this many steps have begun."""
+        return min(len(self), self.founder_count + steps)
+
+    def founder_shares(self, youngest: Floats, oldest: Floats) -> Floats:
+        """The chance that a drawn founder's age at time 0 lies between these."""
+        assert self.spread is not None
+        below = self.spread.cdf(np.concatenate((youngest, oldest)))
+        return np.maximum(below[len(youngest) :] - below[: len(youngest)], 0.0)
+
+    @cached_property
+    def sites(self) -> Sites:
+        founders, rows = self.population.founders, []
+        most = founders.count_range[1]
+        if spread := self.spread_count:
+            shares = self.founder_shares(-self.latest[:spread], -self.earliest[:spread])
+            shares[0] += max(0.0, 1 - shares.sum())  # the oldest cohort takes the tail
+            rows += [
+                (cohort, SINGLET, most, share, True) for cohort, share in enumerate(shares / shares.sum())
+            ]
+        listed = () if self.spread else founders.ages
+        assert isinstance(listed, tuple)
+        for cohort in range(spread, self.founder_count):
+            age = -self.latest[cohort]
+            singles, pairs = listed.count(age), founders.twins.count(age)
+            if singles and len(listed) == 1:
+                rows.append((cohort, SINGLET, most + pairs, 1.0, True))
+            else:
+                rows.append((cohort, SINGLET, singles + pairs, singles, False))
+            if pairs:
+                rows.append((cohort, DOUBLET, pairs, pairs, False))
+        kinds = (SINGLET, DOUBLET) if self.population.has_twins else (SINGLET,)
+        rows += [
+            (cohort, kind, UNLIMITED, 0, False)
+            for cohort in range(self.founder_count, len(self))
+            for kind in kinds
+        ]
+        table = np.array(rows, dtype=float).reshape(-1, 5).T
+        cohort_of, kind_of, capacity = table[:3].astype(np.int64, order="C")
+        return Sites(cohort_of, kind_of, capacity, table[3].copy(), np.flatnonzero(table[4]))
+
+    def culled(self, step: int) -> tuple[Floats, Floats] | None:
+        """The chance that `max_age` ends a unit of each cohort at the middle of a step, and at its end.
+
+        A cohort with width crosses that age gradually, so the middle keeps the second order.
+        """
+        start, stop = self.times[step : step + 2] - self.population.max_age
+        count, slack = self.count_after(step + 1), 1e-9 * (self.times[step + 1] - self.times[step])
+        earliest, latest = self.earliest[:count], self.latest[:count]
+        if not count or earliest.min() > stop + slack:
+            return None
+        before, after = (np.clip(edge, earliest, latest) for edge in (start, stop))
+        after = np.where(latest - after < slack, latest, np.where(after - before < slack, before, after))
+        alive, left = latest - before, latest - after
+        if spread := self.spread_count:
+            alive[:spread] = self.founder_shares(-latest[:spread], -before[:spread])
+            left[:spread] = self.founder_shares(-latest[:spread], -after[:spread])
+        crossing = (after > before) & (latest > start + slack)
+        midway = np.where(crossing, 1 - left / np.maximum(alive, 1e-300), 0.0)
+        at_end = (earliest == latest) & (latest <= stop + slack) & (latest > start + slack)
+        return np.clip(midway, 0, 1), at_end.astype(float)

@@ -1,0 +1,206 @@
+"""Choose a case's grids: a coarse one that follows its jumps, and that one cut ever finer.
+
+Extrapolation needs every grid to meet each jump in the same way. A jump at some age runs diagonally
+through the cohorts, so the coarse grid repeats with a period that divides every such age.
+"""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from agegrid.arrays import Floats, Ints, distinct, subdivide
+from agegrid.case.case import Case
+from agegrid.errors import bad_value
+from agegrid.grid.cohorts import Cohorts
+from agegrid.grid.scales import longest_step
+from agegrid.model.founders import AgeDistribution
+
+MOST_STEPS = 10_000_000
+_FOUNDER_TAIL = 1e-11
+
+
+@dataclass(frozen=True)
+class MeshStyle:
+    """What a method can afford."""
+
+    cells: int  # in the coarse grid, where nothing asks for more
+    most_cells: int  # the most that following the jumps is worth
+    usual_steps: int  # of its finest grid
+    cost_power: float  # its cost grows as this power of the number of steps
+
+
+@dataclass(frozen=True)
+class _Leg:
+    """One pass from time 0."""
+
+    times: Floats
+    founder_edges: Floats
+    outputs: Ints
+    aligned: bool
+
+
+class Mesh:
+    def __init__(self, case: Case, style: MeshStyle) -> None:
+        self.case, self.style = case, style
+        population = case.population
+        jumps = np.append(case.survey.ages.breaks, population.max_age)
+        self._jumps = jumps[jumps < population.oldest(case.end) * (1 - 1e-9)]
+        if population.max_age <= population.oldest(case.end):
+            self._jumps = np.append(self._jumps, population.max_age)
+        self._gap = 1e-10 * case.end
+        everything = np.arange(len(case.times))
+        if step := case.settings.grid.step:
+            self._width, self._legs = step, [self._given_leg(step, everything)]
+            self.first = 1
+            return
+        self._width = case.end / style.cells
+        self._legs = [self._leg(everything)]
+        self._longest = longest_step(population, case.end, case.survey.reach.largest)
+        if len(everything) > 2 and len(self._legs[0].times) > style.cells + 2:
+            # Many output times force a fine grid. A coarse pass to each of them can cost far less.
+            apart = [self._leg(everything[[0, 1]])] + [self._leg(index[None]) for index in everything[2:]]
+            if self._effort(apart) < self._effort(self._legs):
+                self._legs = apart
+        self.first = self._first(self._legs)
+
+    @property
+    def regular(self) -> bool:
+        """Whether the error should be a series in powers of the step."""
+        return self.case.survey.smooth and all(leg.aligned for leg in self._legs)
+
+    def after(self, refinement: int) -> int:
+        """The next refinement. Close grids extrapolate well and cheaply, but magnify irregular errors."""
+        ratio = 1.5 if not self.regular else 1.2 if self.style.cost_power > 2.5 else 1.33
+        return max(refinement + 1, round(refinement * ratio))
+
+    def steps(self, refinement: int) -> int:
+        return (len(self._legs[-1].times) - 1) * refinement
+
+    def largest_step(self, refinement: int) -> float:
+        return max(float(np.diff(leg.times).max()) for leg in self._legs) / refinement
+
+    def grids(self, refinement: int) -> list[Cohorts]:
+        """Grids with every coarse cell cut into `refinement` parts. Together they serve each output time."""
+        grids = []
+        for leg in self._legs:
+            places = np.searchsorted(leg.times, self.case.times[leg.outputs] - self._gap) * refinement
+            reports = dict(zip(places.tolist(), leg.outputs.tolist(), strict=True))
+            founder_edges = self._refine_founders(leg.founder_edges, refinement)
+            grids.append(
+                Cohorts(self.case.population, subdivide(leg.times, refinement), founder_edges, reports)
+            )
+        return grids
+
+    def _first(self, legs: list[_Leg]) -> int:
+        return max(1, round(max(float(np.diff(leg.times).max()) for leg in legs) / self._longest))
+
+    def _effort(self, legs: list[_Leg]) -> float:
+        usual, cells = self.style.usual_steps, np.array([len(leg.times) - 1.0 for leg in legs])
+        finest = max(self._first(legs) + 3, usual / cells[-1])
+        return float(((cells * finest / usual) ** min(self.style.cost_power, 30)).sum())
+
+    def _events(self, outputs: Ints, ages: Floats) -> Floats:
+        """Time 0, these output times, the rates' breaks in time, and when exact founders reach these ages."""
+        times = self.case.times[outputs]
+        crossings = (ages[:, None] - self.case.population.founders.exact_ages).ravel()
+        others = distinct(np.append(self.case.survey.times.breaks, crossings), self._gap)
+        return _joined(np.append(times, 0.0), others[(others > 0) & (others < times[-1])], self._gap)
+
+    def _given_leg(self, step: float, outputs: Ints) -> _Leg:
+        if self.case.end / step > MOST_STEPS:
+            raise bad_value("grid.step", step, f"this makes more than {MOST_STEPS:,} steps. Make it larger.")
+        times = _no_wider(self._events(outputs, np.array([self.case.population.max_age])), step)
+        edges, ages = np.empty(0), self.case.population.founders.ages
+        if isinstance(ages, AgeDistribution):
+            low, high = _occupied(ages)
+            bulk = min(high, ages.age_at(1 - 1e-6))
+            # Cells of the step's width, except that a range of ages far longer than the run gets wider ones.
+            width = step * math.ceil((bulk - low) / (20 * self.case.end))
+            edges = _joined(
+                np.array([low, high]), width * np.arange(math.ceil(low / width), bulk / width), 1e-9 * width
+            )
+        return _Leg(times, edges, outputs, aligned=False)
+
+    def _leg(self, outputs: Ints) -> _Leg:
+        ages, end = self.case.population.founders.ages, self.case.times[outputs[-1]]
+        marks = (
+            np.array([*_occupied(ages), *ages.breaks]) if isinstance(ages, AgeDistribution) else np.empty(0)
+        )
+        marks = distinct(marks[(marks >= marks[0]) & (marks <= marks[1])], self._gap) if len(marks) else marks
+        events = self._events(outputs, self._jumps)
+        plain = _no_wider(events, self._width)
+        if not len(self._jumps):
+            return _Leg(plain, marks, outputs, aligned=True)
+        # Founders older than the last jump never meet one, so their cells need not follow the pattern.
+        young = (
+            np.minimum(marks, self._jumps.max()) if len(marks) and marks[0] < self._jumps.max() else marks[:0]
+        )
+        most = max(self.style.most_cells, 1.5 * len(plain))
+        period = _common_divisor(self._jumps)
+        if (end + young.max(initial=0)) / period <= 2 * most:
+            phases = (
+                distinct(np.mod(np.append(events, -young) + self._gap, period), 4 * self._gap) - self._gap
+            )
+            repeats = np.arange(-math.ceil(young.max(initial=0) / period), end / period + 2)
+            pattern = _no_wider(
+                np.append(period * repeats[:, None] + phases, period * (repeats[-1] + 1)), self._width
+            )
+            times = _joined(events, pattern[(pattern > 0) & (pattern < end)], 8 * self._gap)
+            inner = -pattern[(-pattern > young.min(initial=np.inf)) & (-pattern < young.max(initial=0))]
+            if len(times) - 1 <= most and len(inner) <= most:
+                return _Leg(
+                    times, _joined(marks, np.append(inner, young), 8 * self._gap), outputs, aligned=True
+                )
+        if len(plain) > most:
+            plain = _no_wider(self._events(outputs, np.array([self.case.population.max_age])), self._width)
+        return _Leg(plain, marks, outputs, aligned=False)
+
+    def _refine_founders(self, edges: Floats, refinement: int) -> Floats:
+        ages = self.case.population.founders.ages
+        if not isinstance(ages, AgeDistribution) or self.case.settings.grid.step:
+            return edges
+        # Cells that hold equal shares of density^(1/4) are narrow where it matters and few in the tails.
+        fine = subdivide(edges, 256)
+        fine = np.unique(
+            np.append(fine, np.clip(ages.quantile(np.linspace(0, 1, 257)[1:-1]), edges[0], edges[-1]))
+        )
+        weight = np.maximum(np.diff(ages.cdf(fine)), 1e-30) ** 0.25 * np.diff(fine) ** 0.75
+        measure = np.concatenate(([0.0], np.cumsum(weight))) / weight.sum()
+        marks, cells = np.interp(edges, fine, measure), min(self.style.cells, 16)
+        follows_pattern = edges[1:] <= self._jumps.max(initial=0) + self._gap
+        follows_pattern &= all(leg.aligned for leg in self._legs)
+        parts = (
+            np.where(follows_pattern, 1, np.ceil(np.diff(marks) * cells - 1e-6).clip(1)).astype(int)
+            * refinement
+        )
+        graded = np.interp(subdivide(marks, parts), measure, fine)
+        return np.where(np.append(np.repeat(follows_pattern, parts), True), subdivide(edges, parts), graded)
+
+
+def _occupied(ages: AgeDistribution) -> tuple[float, float]:
+    """The range that holds all but a negligible tail, which keeps a sharp upper end exactly."""
+    tail = ages.age_at(1 - _FOUNDER_TAIL)
+    return ages.low, ages.high if ages.high - tail < 0.02 * (ages.high - ages.low) else tail
+
+
+def _joined(kept: Floats, others: Floats, gap: float) -> Floats:
+    """`kept` exactly, and those of `others` that do not repeat one of them."""
+    kept, others = np.unique(kept), distinct(others, gap)
+    if len(kept):
+        others = others[np.searchsorted(kept, others - gap) == np.searchsorted(kept, others + gap)]
+    return np.sort(np.append(kept, others))
+
+
+def _no_wider(edges: Floats, width: float) -> Floats:
+    return subdivide(edges, np.maximum(1, np.ceil(np.diff(edges) / width - 1e-6)).astype(np.int64))
+
+
+def _common_divisor(ages: Floats) -> float:
+    """The largest length of which these are all whole multiples. It is tiny if there is none."""
+    first = float(ages.min())
+    ratios = [Fraction(age / first).limit_denominator(10_000) for age in ages]
+    if any(abs(ratio * first / age - 1) > 1e-9 for ratio, age in zip(ratios, ages, strict=True)):
+        return 1e-12 * first
+    return first / min(10**12, math.lcm(*(ratio.denominator for ratio in ratios)))

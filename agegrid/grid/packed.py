@@ -1,0 +1,239 @@
+"""Packed symmetric storage: one entry for each multiset of sites.
+
+States are grouped by level, the count of each kind. Within a level they are in colexicographic order, so
+those that use only the first sites come first, and a grid that gains a cohort only appends states.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from agegrid.arrays import Floats, Ints, starts
+from agegrid.compiled import inner_kernel, kernel, leaf_kernel
+
+
+class Levels:
+    """Every count of each kind that makes no more than `top` individuals, in order of size."""
+
+    def __init__(self, unit_sizes: Ints, top: int) -> None:
+        box = np.indices(tuple(top // unit_sizes + 1)).reshape(len(unit_sizes), -1).T
+        box = box[box @ unit_sizes <= top]
+        self.counts = box[np.argsort(box @ unit_sizes, kind="stable")]
+        self.sizes, self.unit_sizes, self.top = self.counts @ unit_sizes, unit_sizes, top
+        self._index = np.full(tuple(top // unit_sizes + 1), -1)
+        self._index[tuple(self.counts.T)] = np.arange(len(self.counts))
+        units = np.eye(len(unit_sizes), dtype=np.int64)
+        self.below = np.array([self.find(self.counts - unit) for unit in units])
+        self.above = np.array([self.find(self.counts + unit) for unit in units])
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def find(self, counts: Ints) -> Ints:
+        """The level with each row of counts, or -1."""
+        inside = (counts >= 0).all(axis=1) & (counts @ self.unit_sizes <= self.top)
+        return np.where(inside, self._index[tuple((counts * inside[:, None]).T)], -1)
+
+
+class Members(NamedTuple):
+    """For each state, its occupied sites in order, and the units on each."""
+
+    first: Ints
+    site: Ints
+    units: Ints
+
+
+class Ranking(NamedTuple):
+    """What finds a state's place in its level."""
+
+    count: Ints  # [sites used, level]
+    kind: Ints
+    capacity: Ints
+    below: Ints
+    above: Ints
+
+
+class Inflows(NamedTuple):
+    """For each state, the states that become it when one unit changes: their place, that site and its units."""
+
+    first: Ints
+    source: Ints
+    site: Ints
+    units: Ints
+
+
+def count_states(
+    levels: Levels, kind: Ints, capacity: Ints, founder_sites: int, most_founders: int
+) -> Floats:
+    """How many states of each level use only the first 0, 1, 2, ... sites. Floats, so that none overflow."""
+    return _count_states(levels.below, levels.sizes > most_founders, kind, capacity, founder_sites)
+
+
+@kernel
+def _count_states(below: Ints, too_many: Ints, kind: Ints, capacity: Ints, founder_sites: int) -> Floats:
+    count = np.zeros((len(kind) + 1, len(too_many)))
+    count[0, 0] = 1.0
+    for site in range(len(kind)):
+        for level in range(len(too_many)):
+            if site < founder_sites and too_many[level]:
+                break
+            lower = below[kind[site], level]
+            if capacity[site] >= len(too_many):
+                count[site + 1, level] = count[site, level] + (count[site + 1, lower] if lower >= 0 else 0.0)
+                continue
+            lower, units = level, 0
+            while lower >= 0 and units <= capacity[site]:
+                count[site + 1, level] += count[site, lower]
+                lower, units = below[kind[site], lower], units + 1
+    return count
+
+
+class Multisets:
+    """The states of some sites. The first `founder_sites` hold `most_founders` individuals at most."""
+
+    def __init__(
+        self, levels: Levels, kind: Ints, capacity: Ints, founder_sites: int = 0, most_founders: int = 0
+    ):
+        self.levels, self.sites = levels, len(kind)
+        count = count_states(levels, kind, capacity, founder_sites, most_founders).astype(np.int64)
+        self.ranking = Ranking(count, kind, capacity, levels.below, levels.above)
+        self.count = count[-1]
+        self.start = starts(self.count)  # of each level, among all states
+
+    def __len__(self) -> int:
+        return int(self.start[-1])
+
+    @cached_property
+    def members(self) -> Members:
+        first = np.zeros(len(self) + 1, dtype=np.uint32)
+        empty = np.empty(0, dtype=np.uint16)
+        _enumerate(self.ranking, self.start, Members(first, empty, empty), True)
+        np.cumsum(first, out=first)
+        members = Members(first, np.empty(first[-1], dtype=np.uint16), np.empty(first[-1], dtype=np.uint16))
+        _enumerate(self.ranking, self.start, members, False)
+        return members
+
+    def without_each(self) -> Ints:
+        """For each entry of `members`, the state with one unit fewer there."""
+        places = np.empty(len(self.members.site), dtype=np.int32)
+        _without_each(self.ranking, self.start, self.members, places)
+        return places
+
+    def without(self, site: int) -> tuple[Ints, Ints]:
+        """For each state: its units on one site, and the state with one fewer, or -1."""
+        units, places = np.zeros(len(self), dtype=np.uint16), np.full(len(self), -1, dtype=np.int32)
+        _without(self.ranking, self.start, self.members, site, units, places)
+        return units, places
+
+    def inflows(self, changes: list[tuple[int, int]]) -> Inflows:
+        """The tables of several changes (kind, what it becomes), end to end.
+
+        A unit that changes kind moves to the site before its own, which is of the same cohort.
+        """
+        first = np.zeros(len(changes) * len(self) + 2, dtype=np.uint32)
+        table = np.array(changes, dtype=np.int64).reshape(-1, 2)
+        nothing = np.empty(0, dtype=np.uint16)
+        empty = Inflows(first, np.empty(0, dtype=np.uint32), nothing, nothing)
+        _inflows(self.ranking, self.start, self.members, table, empty, True)
+        np.cumsum(first, out=first)
+        inflows = Inflows(
+            first, *(np.empty(first[-1], dtype=kind) for kind in (np.uint32, np.uint16, np.uint16))
+        )
+        _inflows(self.ranking, self.start, self.members, table, inflows, False)
+        return inflows
+
+
+@leaf_kernel
+def _enumerate(ranking: Ranking, start: Ints, members: Members, only_lengths: bool) -> None:
+    """Each state is an earlier one with some units added on a later site."""
+    count, first = ranking.count, members.first
+    for level in range(1, len(start) - 1):
+        state = start[level]
+        for site in range(len(ranking.kind)):
+            lower, units = level, 0
+            while state - start[level] < count[site + 1, level]:
+                lower, units = ranking.below[ranking.kind[site], lower], units + 1
+                for earlier in range(start[lower], start[lower] + count[site, lower]):
+                    if only_lengths:
+                        first[state + 1] = first[earlier + 1] + 1
+                    else:
+                        entry = np.int64(first[state])
+                        for copied in range(first[earlier], first[earlier + 1]):
+                            members.site[entry], members.units[entry] = (
+                                members.site[copied],
+                                members.units[copied],
+                            )
+                            entry += 1
+                        members.site[entry], members.units[entry] = site, units
+                    state += 1
+
+
+@inner_kernel
+def add_units(ranking: Ranking, level: int, place: int, site: int, units: int) -> tuple[int, int]:
+    """The level and place of a state after units are put on a site that follows all of its own."""
+    for _ in range(units):
+        level = ranking.above[ranking.kind[site], level]
+        place += ranking.count[site, level]
+    return level, place
+
+
+@inner_kernel
+def _changed(ranking: Ranking, members: Members, state: int, changed: int, moves: bool) -> tuple[int, int]:
+    """The level and place of a state after one entry loses a unit, perhaps to the site before."""
+    level, place = np.int64(0), np.int64(0)
+    receiver = np.int64(members.site[changed]) - 1 if moves else np.int64(-1)
+    for entry in range(members.first[state], members.first[state + 1]):
+        site, units = np.int64(members.site[entry]), np.int64(members.units[entry])
+        if site == receiver:
+            units, receiver = units + 1, np.int64(-1)
+            if units > ranking.capacity[site]:
+                return -1, -1
+        elif entry == changed:
+            units -= 1
+            if receiver >= 0:
+                level, place = add_units(ranking, level, place, receiver, np.int64(1))
+        level, place = add_units(ranking, level, place, site, units)
+    return level, place
+
+
+@leaf_kernel
+def _without_each(ranking: Ranking, start: Ints, members: Members, places: Ints) -> None:
+    for state in range(start[-1]):
+        for entry in range(np.int64(members.first[state]), np.int64(members.first[state + 1])):
+            level, place = _changed(ranking, members, state, entry, np.bool_(False))
+            places[entry] = start[level] + place
+
+
+@leaf_kernel
+def _without(ranking: Ranking, start: Ints, members: Members, site: int, units: Ints, places: Ints) -> None:
+    for state in range(start[-1]):
+        for entry in range(np.int64(members.first[state]), np.int64(members.first[state + 1])):
+            if members.site[entry] == site:
+                units[state] = members.units[entry]
+                level, place = _changed(ranking, members, state, entry, np.bool_(False))
+                places[state] = start[level] + place
+
+
+@leaf_kernel
+def _inflows(
+    ranking: Ranking, start: Ints, members: Members, changes: Ints, inflows: Inflows, only_lengths: bool
+) -> None:
+    """A counting sort by target. Sources come in order, so those that use the first sites come first."""
+    for change in range(len(changes)):
+        for source_level in range(len(start) - 1):
+            for state in range(start[source_level], start[source_level + 1]):
+                for entry in range(np.int64(members.first[state]), np.int64(members.first[state + 1])):
+                    if ranking.kind[members.site[entry]] != changes[change, 0]:
+                        continue
+                    level, place = _changed(ranking, members, state, entry, changes[change, 1] >= 0)
+                    if level < 0:
+                        continue
+                    target = change * start[-1] + start[level] + place
+                    if only_lengths:
+                        inflows.first[target + 2] += 1
+                    else:
+                        slot = inflows.first[target + 1]
+                        inflows.first[target + 1] += 1
+                        inflows.source[slot] = state - start[source_level]
+                        inflows.site[slot], inflows.units[slot] = members.site[entry], members.units[entry]

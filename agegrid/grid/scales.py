@@ -1,0 +1,90 @@
+"""How long a step may be before it averages a model's rates away."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from agegrid.arrays import Floats
+from agegrid.case.case import Case
+from agegrid.model.population import Population
+from agegrid.model.rate import Rate
+
+_AGES, _TIMES = 512, 4096
+
+
+@lru_cache(maxsize=8)
+def longest_step(population: Population, end: float, largest: int | None) -> float:
+    """The step of the coarsest grid that sees how the rates vary with age and time.
+
+    Coarser grids can agree with each other and all be wrong, as when every step spans whole seasons.
+    """
+    typical = max(1.0, min(max(2.0, population.founders.mean_size), (largest or np.inf) - 1.0))
+    sizes = np.array([1.0, 2.0, typical])
+    # Three samples of the other variables, in which sizes and times vary together.
+    spread, span, longest = np.array([0.137, 0.773, 0.419]), population.oldest(end), end
+
+    def along(rate: Rate, name: str, span: float, points: int) -> Floats:
+        point = {
+            "a": span * spread,
+            "a2": span * spread,
+            "t": end * spread,
+            "n": sizes,
+            "singlets": sizes,
+            "doublets": 0,
+        }
+        point[name] = (end if name == "t" else span) * (np.arange(points)[:, None] + 0.5) / points
+        values = np.broadcast_to(rate(**point), (points, 3))
+        return np.where((values >= 0) & (values < 1e100), values, 0.0)
+
+    if population.uses("a"):
+        for _ in range(4):  # close in on the ages that anyone lives to
+            ending = [population.death, population.birth][: 1 + population.fission]
+            loss = sum(along(rate, "a", span, _AGES) for rate in ending).min(axis=1)
+            survival = np.exp(-np.cumsum(loss) * span / _AGES)
+            if survival[_AGES // 4] > 1e-6:
+                break
+            span *= (np.argmax(survival < 1e-6) + 1) / _AGES
+        for rate in population.rates:
+            if rate.uses("a"):
+                longest = min(longest, _resolving(along(rate, "a", span, _AGES), survival, span))
+    for rate in population.rates:
+        if rate.uses("t"):
+            longest = min(longest, _resolving(along(rate, "t", span, _TIMES), np.ones(_TIMES), end))
+    return longest
+
+
+def _resolving(rate: Floats, weight: Floats, span: float) -> float:
+    """The longest window whose running mean keeps half of a rate's variation, or loses too little to matter."""
+    points, place = len(rate), np.arange(len(rate))
+    total = np.vstack((np.zeros(3), np.cumsum(rate, axis=0)))
+    variation = weight @ abs(rate - weight @ rate / max(weight.sum(), 1e-300))
+    reaches = np.unique(np.geomspace(2, points // 2, 14).astype(int))
+    low, high = np.maximum(place - reaches[:, None], 0), np.minimum(place + reaches[:, None] + 1, points)
+    missed = weight @ abs(rate - (total[high] - total[low]) / (high - low)[..., None])
+    effect = missed / points * span * np.minimum(1.0, 2 * reaches / max(weight.sum(), 1e-300))[:, None]
+    blurred = ((missed > 0.5 * variation) & (effect > 1e-4)).any(axis=1)
+    return float(2 * reaches[max(0, int(np.argmax(blurred)) - 1)] / points * span) if blurred.any() else span
+
+
+def typical_rate(case: Case) -> float:
+    """Roughly the events per unit time of one of the faster individuals, for estimates of cost."""
+    population = case.population
+    size = max(2.0, min(case.survey.reach.largest or np.inf, 4 * population.founders.mean_size + 8) / 2)
+    shares = (np.arange(16) + 0.5) / 16
+    ages = population.oldest(case.end) * shares
+    point = {
+        "a": ages,
+        "a2": ages,
+        "t": case.end * shares[:, None],
+        "n": size,
+        "singlets": size,
+        "doublets": 0,
+    }
+    birth, death, pair, arrival = (
+        np.clip(np.nan_to_num(rate(**point)), 0, 1e30) for rate in population.rates
+    )
+    each = np.broadcast_to(birth + death + pair * (size - 1) / 2 + arrival / size, (16, 16)).mean(axis=0)
+    survival = np.exp(
+        -0.1 * np.cumsum(np.broadcast_to(death, (16, 16)).mean(axis=0) * ages[0] * 2).clip(max=600)
+    )
+    return float(each @ survival / survival.sum()) + 1e-9 / case.end

@@ -1,0 +1,1 @@
+"""Rates, formulas and founders: immutable, and unaware of grids."""

@@ -1,0 +1,60 @@
+"""The model: who is there at the start, and the rates at which they are born and die."""
+
+import math
+from dataclasses import dataclass
+
+from agegrid.model.founders import Founders
+from agegrid.model.rate import Rate
+
+
+def is_binary(offspring: tuple[float, ...]) -> bool:
+    """Whether every litter that is not empty is a pair."""
+    return len(offspring) == 3 and offspring[1] == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    birth: Rate  # per individual; makes k newborns with chance offspring[k]
+    death: Rate  # per individual
+    pair_birth: Rate  # per unordered pair; makes one newborn
+    immigration: Rate  # for the whole population; makes one newborn
+    founders: Founders
+    offspring: tuple[float, ...] = (0.0, 1.0)
+    max_age: float = math.inf
+    fission: bool = False  # a birth replaces the parent
+
+    @property
+    def has_twins(self) -> bool:
+        return self.fission and is_binary(self.offspring)
+
+    @property
+    def interacts(self) -> bool:
+        """Whether one individual's fate depends on the others."""
+        return self.uses("n", "singlets", "doublets") or not self.pair_birth.is_zero
+
+    @property
+    def rates(self) -> tuple[Rate, ...]:
+        return self.birth, self.death, self.pair_birth, self.immigration
+
+    def uses(self, *variables: str) -> bool:
+        return any(rate.uses(*variables) for rate in self.rates)
+
+    @property
+    def ignores_age(self) -> bool:
+        return not self.uses("a", "a2") and math.isinf(self.max_age)
+
+    @property
+    def has_newborns(self) -> bool:
+        return not (self.birth.is_zero and self.pair_birth.is_zero and self.immigration.is_zero)
+
+    @property
+    def mean_litter(self) -> float:
+        return sum(size * chance for size, chance in enumerate(self.offspring))
+
+    @property
+    def largest_litter(self) -> int:
+        return max(1, len(self.offspring) - 1)
+
+    def oldest(self, time: float) -> float:
+        """The greatest age that anyone can have by this time."""
+        return min(self.max_age, self.founders.age_range[1] + time)

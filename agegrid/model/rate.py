@@ -1,0 +1,174 @@
+"""A rate: a number, a formula or a Python function, evaluated on arrays."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agegrid.arrays import Bools, Floats
+from agegrid.errors import CaseError, bad_value
+from agegrid.model.expression import Expression, number
+from agegrid.model.formula import FormulaError, parse, unknown_name
+from agegrid.model.scan import changes
+
+RateSource = float | str | Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Rate:
+    """One rate of a model. It has an `expression`, or else a `function` that takes `variables` by name."""
+
+    key: str
+    source: RateSource
+    variables: tuple[str, ...]
+    expression: Expression | None = None
+    function: Callable[..., Any] | None = None
+
+    @classmethod
+    def read(
+        cls, key: str, source: RateSource, variables: Sequence[str], parameters: Mapping[str, float]
+    ) -> "Rate":
+        try:
+            if callable(source):
+                used, function = _bind(source, variables, parameters)
+                return cls(key, source, used, function=function)
+            expression = parse(source, variables, parameters) if isinstance(source, str) else number(source)
+        except FormulaError as error:
+            raise bad_value(key, source, str(error)) from None
+        return cls(key, source, tuple(name for name in variables if name in expression.variables), expression)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.expression == number(0)
+
+    def uses(self, *names: str) -> bool:
+        return any(name in self.variables for name in names)
+
+    def __call__(self, **point: ArrayLike) -> Floats:
+        """The rate at these points, broadcast over the variables that it uses. Bad values are left in."""
+        used = {name: np.asarray(point[name], dtype=float) for name in self.variables}
+        with np.errstate(all="ignore"):
+            if self.expression is not None:
+                return np.asarray(self.expression.evaluate(used), dtype=float)
+            return self._call_function(used)
+
+    def checked(self, where: Bools | bool = True, **point: ArrayLike) -> Floats:
+        """The rate at these points. A bad value is an error where `where` holds, and 0 elsewhere."""
+        values = self(**point)
+        if values.size == 0 or (values.min() >= 0 and values.max() < np.inf):
+            return values
+        bad = ~((values >= 0) & (values < np.inf))
+        reached, found, *axes = np.broadcast_arrays(bad & where, values, *(point[v] for v in self.variables))
+        if reached.any():
+            first = int(np.argmax(reached))
+            at = {name: float(axis.flat[first]) for name, axis in zip(self.variables, axes, strict=True)}
+            raise self.invalid(float(found.flat[first]), at)
+        return np.where(bad, 0.0, values)
+
+    def breaks(self, name: str, low: float, high: float, others: Mapping[str, Floats]) -> Floats:
+        """Where the formula switches branch as one variable runs, at each sample of the other variables."""
+        switches = self.expression.switches() if self.expression else ()
+        found = [
+            changes(partial(_switch_values, switch, name, others), low, high)
+            for switch in dict.fromkeys(switches)
+            if name in switch.variables and switch.variables <= {name, *others}
+        ]
+        return np.concatenate([np.empty(0), *found])
+
+    def invalid(self, value: float, point: Mapping[str, float]) -> CaseError:
+        """The error for a value that no rate can have."""
+        at = ", ".join(f"{name} = {point[name]:.6g}" for name in self.variables)
+        where = f" at {at}, which the population can reach" if at else ""
+        limit = ", or set model.max_age if nobody lives that long" if self.uses("a") else ""
+        if math.isnan(value):
+            problem = f"is not a number{where}. Check each log, sqrt, power and hazard parameter{limit}."
+        elif value < 0:
+            fix = f"If it should be 0 there, write max(0, ...){limit}." if at else "Make it 0 or more."
+            problem = f"is negative ({value:.6g}){where}. {fix}"
+        else:
+            problem = f"overflows or is infinite{where}. Cap it with min(...){limit}."
+        return self.error(f"this {problem}")
+
+    def error(self, problem: str) -> CaseError:
+        return bad_value(self.key, self.source, problem)
+
+    def at(self, point: Mapping[str, float]) -> float:
+        """The Python function at one point."""
+        assert self.function is not None
+        used = {name: np.float64(point[name]) for name in self.variables}
+        try:
+            return float(self.function(**used))
+        except OverflowError:
+            return math.inf
+        except (ArithmeticError, ValueError):
+            return math.nan
+        except Exception as error:
+            at = ", ".join(f"{name} = {value:.6g}" for name, value in used.items())
+            raise self.error(f"it raised {error!r} at {at}. Make it return one number.") from error
+
+    def _call_function(self, point: dict[str, Floats]) -> Floats:
+        assert self.function is not None
+        shape = np.broadcast_shapes(*(axis.shape for axis in point.values()))
+        flat = {name: np.broadcast_to(axis, shape).flatten() for name, axis in point.items()}
+        size = math.prod(shape)
+
+        def singly(indices: Sequence[int]) -> Floats:
+            return np.array([self.at({name: axis[i] for name, axis in flat.items()}) for i in indices])
+
+        try:
+            values = np.asarray(
+                self.function(**{name: axis.copy() for name, axis in flat.items()}), dtype=float
+            )
+            values = np.broadcast_to(values, size)
+        except Exception:
+            return singly(range(size)).reshape(shape)
+        # A function written for numbers can accept arrays and mean something else by them.
+        probes = sorted({0, size // 2, size - 1}) if size else []
+        if not np.allclose(values[probes], singly(probes), rtol=1e-9, atol=0, equal_nan=True):
+            values = singly(range(size))
+        return values.reshape(shape)
+
+
+def _switch_values(switch: Expression, name: str, others: Mapping[str, Floats], points: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(switch.evaluate({**others, name: points[:, None]}))
+
+
+def _bind(
+    function: Callable[..., Any], variables: Sequence[str], parameters: Mapping[str, float]
+) -> tuple[tuple[str, ...], Callable[..., Any]]:
+    """The variables that a function names, and the function with the case's parameters filled in."""
+    advice = f"Wrap it in a function whose arguments are named from {', '.join(variables)}."
+    try:
+        arguments = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        raise FormulaError(f"its arguments have no names. {advice}") from None
+    for name, argument in arguments.items():
+        if argument.kind not in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY):
+            raise FormulaError(f"its arguments cannot be given by name. {advice}")
+        if name not in variables and name not in parameters and argument.default is argument.empty:
+            raise FormulaError(unknown_name(name, variables, [*variables, *parameters]))
+    given = {name: value for name, value in parameters.items() if name in arguments}
+    used = tuple(name for name in variables if name in arguments)
+    return used, partial(function, **given) if given else function
+
+
+def hazard(distribution: Any) -> Callable[[ArrayLike], Floats]:
+    """The rate at which a waiting time ends, as a function of age: h(a) = pdf(a) / sf(a).
+
+    `distribution` is any continuous SciPy distribution, such as `scipy.stats.gamma(3, scale=0.5)`.
+    """
+    log_survival = getattr(distribution, "logsf", None) or getattr(distribution, "logccdf", None)
+    if log_survival is None or not hasattr(distribution, "logpdf"):
+        raise bad_value("hazard", distribution, "give a continuous SciPy distribution, such as gamma(3).")
+
+    def distribution_hazard(a: ArrayLike) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(np.exp(distribution.logpdf(a) - log_survival(a)))
+
+    return distribution_hazard

@@ -1,0 +1,157 @@
+"""Find where a function of one variable jumps, bends or is singular, and panels that integrate it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from agegrid.arrays import Bools, Floats, distinct, subdivide
+
+# Takes points, and returns a row of values for each.
+Curves = Callable[[Floats], Floats]
+
+_FIRST_PANELS = 256
+_MOST_PANELS = 20_000
+_ACCURACY = 1e-11
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+def gauss(points: int) -> tuple[Floats, Floats]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(points)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _lobatto(points: int) -> tuple[Floats, Floats]:
+    polynomial = legendre.Legendre.basis(points - 1)
+    nodes = np.concatenate(([-1.0], polynomial.deriv().roots().real, [1.0]))
+    return (nodes + 1) / 2, 1 / (points * (points - 1) * polynomial(nodes) ** 2)
+
+
+PANEL_RULE = gauss(6)
+_RULE_WITH_ENDS = _lobatto(7)
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a quadrature or a grid has to know about some functions of one variable."""
+
+    knots: Floats  # PANEL_RULE is exact to rounding between these
+    breaks: Floats  # jumps and kinks
+    rough: Floats  # near these points there is something worse: a singularity, or a kink not located
+
+
+def integrate(curves: Curves, low: Floats, high: Floats, rule: tuple[Floats, Floats] = PANEL_RULE) -> Floats:
+    """The integral of each curve over each panel."""
+    nodes, weights = rule
+    width = high - low
+    # The ends belong to the next panel, or are singular, so stay just inside them.
+    inset = np.minimum(np.maximum(_ROUNDING * np.maximum(abs(low), abs(high)), 1e-14 * width), width / 2)
+    points = np.clip(low[:, None] + width[:, None] * nodes, (low + inset)[:, None], (high - inset)[:, None])
+    values = curves(points.ravel())
+    return np.asarray(width[:, None] * (weights @ values.reshape(*points.shape, values.shape[-1])))
+
+
+def scan(curves: Curves, low: float, high: float, known_breaks: Iterable[float] = ()) -> Features:
+    span = high - low
+    breaks = np.array([point for point in known_breaks if low + 1e-12 * span < point < high - 1e-12 * span])
+    breaks = distinct(breaks, 1e-12 * span)
+    edges = _resolve(curves, low, high, breaks)
+    if len(jumps := _jumps(curves, edges, breaks)):
+        breaks = np.sort(np.append(breaks, jumps))
+        edges = _resolve(curves, low, high, breaks)
+    narrow = np.diff(edges) < 2e-5 * span
+    return Features(_merge(curves, edges, breaks), breaks, edges[:-1][narrow])
+
+
+def changes(steps: Curves, low: float, high: float, samples: int = 1025) -> Floats:
+    """Where any of some piecewise constant curves changes its value."""
+    points = np.linspace(low, high, samples)
+    values = steps(points)
+    place, curve = np.nonzero(values[1:] != values[:-1])
+    left, right, before = points[place], points[place + 1], values[place, curve]
+    fractions, rows = np.linspace(0, 1, 65), np.arange(len(place))
+    for _ in range(8 if 0 < len(place) * values.shape[1] < _MOST_PANELS else 0):
+        trial = left[:, None] + (right - left)[:, None] * fractions
+        trial[:, -1] = right
+        moved = steps(trial.ravel()).reshape(*trial.shape, -1)[rows, :, curve] != before[:, None]
+        first = np.maximum(np.argmax(moved, axis=1), 1)
+        left, right = trial[rows, first - 1], trial[rows, first]
+    return right
+
+
+def _agree(first: Floats, second: Floats, floor: Floats, low: Floats, high: Floats) -> Bools:
+    # In a very narrow panel, rounding in the nodes' positions limits what can be asked.
+    relative = np.maximum(_ACCURACY, _ROUNDING * abs(high) / (high - low))[:, None]
+    return np.asarray(
+        (abs(first - second) <= np.maximum(relative * abs(first), _ACCURACY * floor)).all(axis=1)
+    )
+
+
+def _floor(integrals: Floats) -> Floats:
+    """The size below which an integral is judged absolutely: a rate matters against 1."""
+    return np.asarray(0.05 * np.minimum(abs(integrals).sum(axis=0), 1.0))
+
+
+def _resolve(curves: Curves, low: float, high: float, breaks: Floats) -> Floats:
+    """Halve panels until two different rules agree on each."""
+    uniform = np.linspace(low, high, _FIRST_PANELS + 1)
+    if len(breaks):
+        uniform = uniform[abs(uniform[:, None] - breaks).min(axis=1) > (high - low) / (8 * _FIRST_PANELS)]
+    edges = np.unique(np.concatenate((uniform, breaks, [low, high])))
+    found, left, right, floor = [edges], edges[:-1], edges[1:], None
+    while len(left) and sum(map(len, found)) < _MOST_PANELS:
+        inner = integrate(curves, left, right)
+        floor = _floor(inner) if floor is None else floor
+        done = _agree(inner, integrate(curves, left, right, _RULE_WITH_ENDS), floor, left, right)
+        done |= right - left <= np.maximum(64 * _ROUNDING * abs(right), 1e-290)
+        done |= (right - left < 1e-12 * (high - low)) & (abs(inner) <= 1e-3 * _ACCURACY * floor).all(axis=1)
+        left, right = left[~done], right[~done]
+        middle = (left + right) / 2
+        found.append(middle)
+        left, right = np.append(left, middle), np.append(middle, right)
+    return np.unique(np.concatenate(found))
+
+
+def _jumps(curves: Curves, edges: Floats, known: Floats) -> Floats:
+    """Jumps at or beside the panels' edges, other than those known."""
+    reach = 1e-9 * (edges[-1] - edges[0])
+    points = edges[(edges > edges[0] + 100 * reach) & (edges < edges[-1] - 100 * reach)]
+    if len(known):
+        points = points[abs(points[:, None] - known).min(axis=1) > 100 * reach]
+    rise = curves(points + reach) - curves(points - reach)
+    wider = curves(points + 50 * reach) - curves(points - 50 * reach)
+    # Across a jump, the rise does not depend on how far apart its two sides are taken.
+    steady = (abs(rise) > 1e-7 * abs(curves(points))) & (abs(wider - rise) < 0.1 * abs(rise))
+    located = []
+    for point in distinct(points[steady.any(axis=1)], 4 * reach):
+        left, right = point - 2 * reach, point + 2 * reach
+        for _ in range(4):
+            trial = subdivide(np.array([left, right]), 128)
+            steepest = int(np.argmax(abs(np.diff(curves(trial), axis=0)).max(axis=1)))
+            left, right = trial[steepest], trial[steepest + 1]
+        located.append(right)
+    return np.array(located)
+
+
+def _merge(curves: Curves, edges: Floats, breaks: Floats) -> Floats:
+    """The few of `edges` that are needed: a wide panel stands if it gives what its parts gave."""
+    parts = integrate(curves, edges[:-1], edges[1:])
+    floor, parts = _floor(parts), np.vstack((parts, np.zeros_like(parts[:1])))
+    kept = np.unique(np.concatenate(([0, len(edges) - 1], np.searchsorted(edges, breaks))))
+    first, last = kept[:-1], kept[1:]
+    while (wide := last - first > 1).any():
+        first, last = first[wide], last[wide]
+        # An uneven cut, so that symmetry cannot make an unresolved wave look integrated.
+        cut = first + np.maximum(1, (last - first) * 2 // 5)
+        done = np.ones(len(first), dtype=bool)
+        for start, stop in ((first, last), (first, cut), (cut, last)):
+            summed = np.add.reduceat(parts, np.column_stack((start, stop)).ravel(), axis=0)[::2]
+            done &= _agree(
+                summed, integrate(curves, edges[start], edges[stop]), floor, edges[start], edges[stop]
+            )
+        first, cut, last = first[~done], cut[~done], last[~done]
+        kept = np.append(kept, cut)
+        first, last = np.append(first, cut), np.append(cut, last)
+    return edges[np.sort(kept)]

@@ -1,0 +1,155 @@
+"""Look a model over before it is solved: where its rates jump, what it can reach, whether it is sound."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from agegrid.arrays import Floats, distinct
+from agegrid.model.population import Population
+from agegrid.model.rate import Rate
+from agegrid.model.reach import Reach, age_can_occur, find_reach
+from agegrid.model.scan import Features, integrate, scan
+
+_SAMPLES = 64
+
+
+@dataclass(frozen=True)
+class Survey:
+    ages: Features
+    times: Features
+    reach: Reach
+    moving_breaks: bool  # some jump or kink lies at an age that changes with time or with the partner
+    newborn_power: float | None  # p, if the rates go like a^(p-1) at birth and p is not whole
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the rates are smooth between their breaks, except perhaps as a power at birth."""
+        rough = self.ages.rough
+        if self.newborn_power is not None:
+            rough = rough[rough > 0.01 * self.ages.knots[-1]]
+        return not (len(rough) or len(self.times.rough) or self.moving_breaks)
+
+
+def survey(population: Population, end: float) -> Survey:
+    """Raises a CaseError if a rate is unsound anywhere that the population can reach."""
+    oldest = population.oldest(end)
+    fewest, most = population.founders.size_range
+    sizes = np.unique([1, 2, 3, 4, 5, 6, 8, 12, 30, 100, 1000, max(1, fewest), max(1, most)])
+    ages, times = _features(population, oldest, end, sizes)
+    reach = find_reach(population, _samples(ages, end), _samples(times, end))
+    if not (possible := reach.can_occur(sizes, end)).all() and population.uses("n"):
+        ages, times = _features(population, oldest, end, sizes[possible] if possible.any() else sizes[:1])
+    sizes = sizes[possible] if possible.any() else sizes[:1]
+    _check_symmetry(population, _samples(ages, end), sizes, end)
+    for rate in population.rates:
+        _check_integrable(population, rate, "a", ages, _others(rate, "a", oldest, end, sizes))
+        _check_integrable(population, rate, "t", times, _others(rate, "t", oldest, end, sizes))
+    moving = any(
+        len(switch.variables & {"a", "a2", "t"}) > 1
+        for rate in population.rates
+        if rate.expression
+        for switch in rate.expression.switches()
+    )
+    return Survey(ages, times, reach, moving, _newborn_power(population, oldest, end, sizes))
+
+
+def _others(rate: Rate, name: str, oldest: float, end: float, sizes: Floats) -> dict[str, Floats]:
+    """A few samples of every variable but one, in all combinations."""
+    spread = np.array([0.0713, 0.2791, 0.5393, 0.9137])
+    axes = {"a": oldest * spread, "a2": oldest * spread, "t": end * spread, "n": sizes}
+    axes |= {"singlets": sizes[:3], "doublets": np.unique(sizes[:6] // 2)}
+    used = [other for other in rate.variables if other != name]
+    grids = np.meshgrid(*(axes[other] for other in used))
+    return {other: grid.ravel().astype(float) for other, grid in zip(used, grids, strict=True)}
+
+
+def _curves(rates: list[tuple[Rate, dict[str, Floats]]], name: str, points: Floats) -> Floats:
+    """The rates along one variable. Bad values count as 0 here: `find_reach` judges them."""
+    values = np.hstack([rate(**others, **{name: points[:, None]}) for rate, others in rates])
+    return np.where((values >= 0) & (values < 1e300), values, 0.0)
+
+
+def _features(population: Population, oldest: float, end: float, sizes: Floats) -> tuple[Features, Features]:
+    found = []
+    for name, high in (("a", oldest), ("t", end)):
+        rates = [(r, _others(r, name, oldest, end, sizes)) for r in population.rates if r.uses(name)]
+        if not rates:
+            found.append(Features(np.array([0.0, high]), np.empty(0), np.empty(0)))
+            continue
+        # A switch that moves with time or with the partner's age has no one place to report.
+        known = [rate.breaks(name, 0.0, high, {"n": sizes.astype(float)}) for rate, _ in rates]
+        found.append(scan(partial(_curves, rates, name), 0.0, high, np.concatenate(known)))
+    return found[0], found[1]
+
+
+def _samples(features: Features, end: float) -> Floats:
+    """Points all along an axis: on both sides of each break, and in every panel that matters."""
+    high = features.knots[-1]
+    near = 1e-9 * min(high, end)
+    knots = distinct(features.knots, 1e-4 * high)
+    edges = np.concatenate((np.linspace(0, high, _SAMPLES + 1), knots))
+    edges = distinct(np.append(edges, features.breaks), near)
+    sides = np.concatenate(([near, high - near], features.breaks - near, features.breaks + near))
+    rough = distinct(features.rough, 1e-3 * high)
+    points = np.concatenate(((edges[1:] + edges[:-1]) / 2, sides, rough - 1e-4 * high, rough + 1e-4 * high))
+    return np.unique(points[(points > 0) & (points < high)])
+
+
+def _check_symmetry(population: Population, ages: Floats, sizes: Floats, end: float) -> None:
+    rate = population.pair_birth
+    if not rate.uses("a", "a2"):
+        return
+    ages = ages[:: 1 + len(ages) // 100]
+    for size in np.maximum(sizes, 2):
+        counts = {"n": size, "singlets": size, "doublets": 0}
+        for time in end * np.array([0.1713, 0.6391, 0.9937]) if rate.uses("t") else [end]:
+            values = np.broadcast_to(rate(a=ages[:, None], a2=ages, t=time, **counts), (len(ages),) * 2)
+            uneven = ~np.isclose(values, values.T, rtol=1e-9, atol=1e-300) & np.isfinite(values + values.T)
+            if uneven.any():
+                i, j = np.argwhere(uneven)[0]
+                raise rate.error(
+                    f"a pair has no order, but this is {values[i, j]:.6g} at a = {ages[i]:.6g}, "
+                    f"a2 = {ages[j]:.6g} and {values[j, i]:.6g} with the ages swapped. "
+                    "Make it symmetric, for example as f(a, a2) + f(a2, a)."
+                )
+
+
+def _check_integrable(
+    population: Population, rate: Rate, name: str, features: Features, others: dict[str, Floats]
+) -> None:
+    """A rate may be unbounded, but only death at `max_age` may have an infinite integral."""
+    high = features.knots[-1]
+    if not rate.uses(name):
+        return
+    narrowest = features.knots[1:][np.diff(features.knots) < 1e-11 * high]
+    for point in distinct(np.concatenate((narrowest, features.breaks)), 1e-9 * high):
+        point = 0.0 if point < 1e-9 * high else point
+        if name == "a" and rate is population.death and point > population.max_age * (1 - 1e-9):
+            continue
+        if name == "a" and not age_can_occur(population, np.array(point), np.array([0.0, point])).any():
+            continue
+        for side in (-1, 1):
+            # The integral over one octave of distance shrinks towards the point, if the whole is finite.
+            distance = side * high * np.array([1e-5, 1e-9])
+            if 0 < point + 2 * distance[0] < high:
+                ends = np.sort([point + distance, point + 2 * distance], axis=0)
+                far, near = integrate(partial(_curves, [(rate, others)], name), ends[0], ends[1])
+                if ((near > 0.9 * far) & (near > 1e-6)).any():
+                    fix = "Set model.max_age there, or cap" if rate is population.death and point else "Cap"
+                    raise rate.error(
+                        f"this grows so fast near {name} = {point:.6g} that its integral is infinite. "
+                        f"{fix} it with min(...)."
+                    )
+
+
+def _newborn_power(population: Population, oldest: float, end: float, sizes: Floats) -> float | None:
+    powers = []
+    for rate in (population.birth, population.death):
+        if rate.uses("a"):
+            ages = 1e-9 * min(oldest, end) * np.array([1.0, 2.0, 4.0])
+            values = _curves([(rate, _others(rate, "a", oldest, end, sizes))], "a", ages)
+            first, second = np.diff(values, axis=0)
+            clear = (abs(first) > 1e-11 * values[0]) & (first * second > 0)
+            powers += list(np.round(1 + np.log2(second[clear] / first[clear]), 2))
+    return min((float(p) for p in powers if abs(p - round(p)) > 0.015 and 0 < p < 5), default=None)

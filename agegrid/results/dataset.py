@@ -1,0 +1,87 @@
+"""Turn a method's arrays into a dataset that follows the CF conventions."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from agegrid.arrays import Floats, padded
+from agegrid.case.case import Case
+from agegrid.results.variables import Fields, describe
+from agegrid.version import FORMAT_VERSION, __version__
+
+_COUNTS = {
+    "n": "population size",
+    "singlets": "number of individuals without a twin",
+    "doublets": "number of pairs of twins",
+    "path": "sample path",
+}
+# Singular, because xarray would turn a variable in "days" into a timedelta.
+_UDUNITS = {
+    "second": ("s", "sec"),
+    "minute": ("min",),
+    "hour": ("h", "hr"),
+    "day": ("d",),
+    "week": ("wk",),
+    "month": (),
+    "year": ("y", "yr"),
+}
+
+
+def time_units(label: str | None, power: int) -> str:
+    """The UDUNITS name of a power of the time unit. A label that UDUNITS lacks counts as a pure number."""
+    word = (label or "").strip().lower()
+    for unit, short in _UDUNITS.items():
+        if power and (word in short or word.removesuffix("s") in (unit, *short)):
+            return unit if power == 1 else f"{unit}{power}"
+    return "1"
+
+
+def build_dataset(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> xr.Dataset:
+    lengths: dict[str, int] = {}
+    for name, values in fields.items():
+        for dimension, length in zip(describe(name).dimensions, values.shape, strict=True):
+            lengths[dimension] = max(length, lengths.get(dimension, 0))
+    unit, variables = case.settings.time.unit, {}
+    for name in sorted(fields, key=lambda name: name.endswith(("_error", "_stderr"))):
+        variable = describe(name)
+        about = {"long_name": variable.meaning, "units": time_units(unit, -variable.per_time)}
+        if variable.age_axes:
+            about["cell_methods"] = (
+                " ".join(f"{axis}:" for axis in variable.dimensions[-variable.age_axes :]) + " mean"
+            )
+        if companions := [name + suffix for suffix in ("_error", "_stderr") if name + suffix in fields]:
+            about["ancillary_variables"] = " ".join(companions)
+        shape = tuple(lengths[dimension] for dimension in variable.dimensions)
+        variables[name] = xr.Variable(variable.dimensions, padded(fields[name], shape), about)
+
+    coordinates = {"t": xr.Variable("t", case.times, {"long_name": "time", "units": time_units(unit, 1)})}
+    for dimension, length in lengths.items():
+        if dimension in _COUNTS:
+            about = {"long_name": _COUNTS[dimension], "units": "1"}
+            coordinates[dimension] = xr.Variable(dimension, np.arange(length), about)
+        elif dimension.startswith("age"):
+            coordinates[dimension], variables[f"{dimension}_bounds"] = _age_axis(
+                dimension, case.age_edges, unit
+            )
+    return xr.Dataset(variables, coordinates, global_attributes(case) | dict(attributes))
+
+
+def _age_axis(dimension: str, edges: Floats, unit: str | None) -> tuple[xr.Variable, xr.Variable]:
+    about = {"long_name": "age", "units": time_units(unit, 1), "bounds": f"{dimension}_bounds"}
+    about["comment"] = "Cells are [lo, hi). The last one also holds anyone older."
+    bounds = xr.Variable((dimension, "bound"), np.column_stack((edges[:-1], edges[1:])))
+    return xr.Variable(dimension, (edges[:-1] + edges[1:]) / 2, about), bounds
+
+
+def global_attributes(case: Case) -> dict[str, Any]:
+    return {
+        "Conventions": "CF-1.11",
+        "title": case.title,
+        "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} made by agegrid {__version__}",
+        "format_version": FORMAT_VERSION,
+        "agegrid_version": __version__,
+        "case": case.to_toml(),
+    } | ({"time_unit": unit} if (unit := case.settings.time.unit) else {})

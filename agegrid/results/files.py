@@ -1,0 +1,78 @@
+"""Write files so that an earlier one survives any failure, and read results back."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import xarray as xr
+
+from agegrid.errors import AgegridError
+from agegrid.version import FORMAT_VERSION
+
+RESULT_FILE = "result.nc"
+_COMPRESS_ABOVE = 20_000
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """A temporary path, which takes the place of `target` only once it is written whole."""
+    temporary = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.partial{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(temporary, target)
+    except (OSError, RuntimeError) as error:  # netCDF reports a full disk as either
+        reason = getattr(error, "strerror", None) or error
+        kept = " The earlier file is unchanged." if target.is_file() else ""
+        raise AgegridError(
+            f"cannot write {target}: {reason}.{kept} Check the free space and the permissions, or write elsewhere."
+        ) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def check_writable(directory: Path) -> None:
+    """Find out before a long run, and without creating anything, that its result has nowhere to go."""
+    existing = next(path for path in (directory, *directory.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir():
+        raise AgegridError(
+            f"cannot write to {directory}: {existing} is not a directory. Choose another with --out."
+        )
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise AgegridError(f"cannot write to {directory}: permission denied. Choose another with --out.")
+
+
+def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+    """Write a dataset as netCDF. An earlier file survives any failure, and may be open elsewhere."""
+    encoding = {
+        name: {"_FillValue": None}
+        | ({"zlib": True, "complevel": 1} if variable.size > _COMPRESS_ABOVE else {})
+        for name, variable in dataset.variables.items()
+    }
+    with replacing(Path(path)) as temporary:
+        dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
+    return Path(path)
+
+
+def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a file that agegrid wrote, or the result in a case or output directory."""
+    file = Path(path)
+    if file.is_dir():
+        file = file / RESULT_FILE if (file / RESULT_FILE).exists() else file / "output" / RESULT_FILE
+    if not file.exists():
+        raise AgegridError(f"{file}: not found. `agegrid run CASE` writes a result.")
+    try:
+        dataset = xr.load_dataset(file, engine="netcdf4")
+        version = int(dataset.attrs["format_version"])
+    except (OSError, ValueError, KeyError):
+        raise AgegridError(f"{file}: this is not a result of agegrid. Give a {RESULT_FILE}.") from None
+    if version > FORMAT_VERSION:
+        raise AgegridError(
+            f"{file}: its format, {version}, is newer than this agegrid reads. Upgrade agegrid."
+        )
+    return dataset

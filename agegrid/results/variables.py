@@ -1,0 +1,95 @@
+"""Every variable that a result can hold."""
+
+import re
+from dataclasses import dataclass
+
+from agegrid.arrays import Floats
+from agegrid.case.case import Case
+
+# A method's output: arrays by variable name.
+Fields = dict[str, Floats]
+
+# `marginal` and `twin_probability` are left out where they would have more values than this.
+MOST_VALUES = 10_000_000
+
+
+@dataclass(frozen=True)
+class Variable:
+    meaning: str
+    dimensions: tuple[str, ...]
+    per_time: int = 0  # its unit is time to the minus this
+    degree: int = 0  # it grows like this power of the population size
+
+    @property
+    def age_axes(self) -> int:
+        """How many of its dimensions, the last ones, are ages."""
+        return sum(name.startswith("age") for name in self.dimensions)
+
+
+def age_dimensions(count: int) -> tuple[str, ...]:
+    return tuple("age" if axis == 1 else f"age{axis}" for axis in range(1, count + 1))
+
+
+_VARIABLES = {
+    "probability": Variable("probability that the population has size n", ("t", "n")),
+    "lost": Variable("probability that left through the truncation", ("t",)),
+    "extinction": Variable("probability that the population has size 0", ("t",)),
+    "mean": Variable("mean population size", ("t",), degree=1),
+    "variance": Variable("variance of the population size", ("t",), degree=2),
+    "birth_flux": Variable("expected newborns per unit time", ("t",), 1, 1),
+    "density": Variable("expected individuals per unit age", ("t", "age"), 1, 1),
+    "marginal": Variable("density of one individual's age, jointly with size n", ("t", "n", "age"), 1),
+    "pair_density": Variable("expected ordered pairs per unit age squared", ("t", "age", "age2"), 2, 2),
+    "pair_marginal": Variable(
+        "density of the ages of two individuals drawn at random", ("t", "age", "age2"), 2
+    ),
+    "singlet_density": Variable("expected individuals without a twin per unit age", ("t", "age"), 1, 1),
+    "doublet_density": Variable("expected pairs of twins per unit age", ("t", "age"), 1, 1),
+    "twin_probability": Variable(
+        "probability of these counts of singlets and twin pairs", ("t", "singlets", "doublets")
+    ),
+    "path_size": Variable("population size along a sample path", ("t", "path"), degree=1),
+    "growth_rate": Variable("intrinsic growth rate", (), 1),
+    "net_reproduction": Variable("expected newborns in one life", ()),
+    "generation_time": Variable("mean age of parents in a cohort", (), -1),
+    "life_expectancy": Variable("mean length of life of a newborn", (), -1),
+    "ultimate_extinction": Variable("probability that one newborn's line ever dies out", ()),
+    "stable_age": Variable("stable age distribution", ("age",), 1),
+    "reproductive_value": Variable("reproductive value, relative to a newborn's", ("age",)),
+}
+_SUFFIXES = {"_error": "estimated error of ", "_stderr": "standard error of "}
+
+
+def describe(name: str) -> Variable:
+    for suffix, prefix in _SUFFIXES.items():
+        if name.endswith(suffix):
+            base = describe(name.removesuffix(suffix))
+            return Variable(prefix + name.removesuffix(suffix), base.dimensions, base.per_time, base.degree)
+    if match := re.fullmatch(r"f(\d+)", name):
+        size = int(match[1])
+        return Variable(f"density f_n of all ages, for n = {size}", ("t", *age_dimensions(size)), size)
+    if match := re.fullmatch(r"f(\d+)_(\d+)", name):
+        units = int(match[1]) + int(match[2])
+        meaning = f"density of the ages of {match[1]} singlets and then {match[2]} twin pairs"
+        return Variable(meaning, ("t", *age_dimensions(units)), units)
+    if match := re.fullmatch(r"factorial_moment(\d+)", name):
+        order = int(match[1])
+        return Variable(
+            f"factorial moment density of order {order}", ("t", *age_dimensions(order)), order, order
+        )
+    return _VARIABLES[name]
+
+
+def age_axes_asked(case: Case) -> list[int]:
+    """For `density` and each variable that [output] adds, its number of age axes."""
+    output = case.settings.output
+    return [1, *[2] * (2 * output.pairs), *output.charts, *map(sum, output.twin_charts)]
+
+
+def result_bytes(case: Case, sizes: float) -> float:
+    """The memory of one run's variables, if it reaches this many sizes."""
+    cells, times = len(case.age_edges) - 1.0, len(case.times)
+    marginal = times * sizes * cells
+    return 8 * (
+        times * (sizes + sum(cells**axes for axes in age_axes_asked(case))) + min(marginal, MOST_VALUES)
+    )

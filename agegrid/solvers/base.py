@@ -1,0 +1,152 @@
+"""What every method provides, and what it is given to work with."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+import psutil
+
+from agegrid.case.case import Case
+from agegrid.case.schema import size_in_bytes
+from agegrid.grid.mesh import Mesh
+from agegrid.results.variables import Fields
+from agegrid.team import Team, available_cores
+
+# Is told what is being done, and what fraction of that is finished.
+Progress = Callable[[str, float], None]
+
+
+@dataclass(frozen=True)
+class Workspace:
+    team: Team
+    memory: int  # bytes
+    progress: Progress
+
+
+@contextmanager
+def workspace(case: Case, progress: Progress | None = None) -> Iterator[Workspace]:
+    solver = case.settings.solver
+    team, available = Team(solver.threads or available_cores()), _available_memory()
+    memory = min(size_in_bytes(solver.memory), available) if solver.memory else available // 2
+    try:
+        yield Workspace(team, memory, progress or (lambda _task, _fraction: None))
+    finally:
+        team.close()
+
+
+def _available_memory() -> int:
+    available = int(psutil.virtual_memory().available)
+    with suppress(OSError, ValueError):  # a container or a batch job may have less than the machine
+        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return available
+
+
+@dataclass(frozen=True)
+class Cost:
+    states: float
+    memory: float  # bytes, at the peak
+    seconds: float  # on one ordinary two-core machine, so that choices do not depend on this one
+
+    def __add__(self, other: "Cost") -> "Cost":
+        """One after the other."""
+        return Cost(
+            max(self.states, other.states), max(self.memory, other.memory), self.seconds + other.seconds
+        )
+
+
+NO_COST = Cost(0, 0, 0)
+
+
+def in_bytes(amount: float) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if amount >= size:
+            return f"{amount / size:.3g} {unit}"
+    return f"{math.ceil(amount / 1e3)} kB"
+
+
+def in_time(seconds: float) -> str:
+    for unit, length, least in (
+        ("years", 3.156e7, 2),
+        ("days", 86400, 2),
+        ("hours", 3600, 2),
+        ("min", 60, 3),
+    ):
+        if seconds >= least * length:
+            return (
+                f"{seconds / length:.2g} {unit}"
+                if seconds < 99 * length
+                else f"{seconds / length:.3g} {unit}"
+            )
+    return f"{seconds:.2g} s" if seconds < 99 else f"{seconds:.0f} s"
+
+
+@dataclass
+class Solution:
+    fields: Fields
+    attributes: dict[str, Any] = field(default_factory=dict)
+    achieved: float | None = None  # the estimated error, measured as the tolerance is
+    shortfall: str | None = None  # why the tolerance was missed, and what would help
+
+
+@dataclass(frozen=True)
+class Cutoff:
+    """What a truncation or a closure leaves out, which no finer grid would bring back."""
+
+    error: Fields = field(default_factory=dict)
+    correction: Fields = field(default_factory=dict)
+
+
+class Solver(ABC):
+    name: ClassVar[str]
+
+    def __init__(self, case: Case, space: Workspace) -> None:
+        self.case, self.space = case, space
+
+    @classmethod
+    def refusal(cls, case: Case) -> str | None:
+        """Why this method cannot solve a case at any cost, if it cannot."""
+        return None
+
+
+class GridSolver(Solver):
+    """A method whose error is a series in its step, so that one driver can take it to a tolerance."""
+
+    mesh: Mesh
+
+    @abstractmethod
+    def cost(self, refinement: int) -> Cost:
+        """What `run` will take."""
+
+    @abstractmethod
+    def run(self, refinement: int) -> Fields:
+        """Solve on the mesh with each coarse cell cut into this many parts."""
+
+    def settle(self, tolerance: float, affordable: Callable[[Cost], bool]) -> None:
+        """Choose the truncation or the order, from coarse runs."""
+
+    def deepen(self) -> bool:
+        """Raise the truncation or the order, if that is left to the solver and can help."""
+        return False
+
+    def cutoff(self, fields: Fields) -> Cutoff:
+        return Cutoff()
+
+    def cutoff_advice(self) -> str:
+        """What the user can do when the cutoff limits the accuracy."""
+        return ""
+
+    def attributes(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def error_powers(self) -> tuple[float, ...]:
+        """The powers of the step in the error."""
+        power = self.case.survey.newborn_power
+        if power is None:
+            return (2, 3, 4, 5, 6, 7, 8)
+        mixed = {round(i + j * power, 6) for i in range(9) for j in range(9) if i + j >= 2}
+        return tuple(sorted(mixed)[:7])

@@ -1,0 +1,1 @@
+"""The full hierarchy of densities f_n, truncated in n."""

@@ -1,0 +1,141 @@
+"""One step of the hierarchy: the exponential of its generator, by uniformisation."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from agegrid.arrays import Floats, ragged
+from agegrid.grid.averages import Rates
+from agegrid.grid.events import BIRTH, DEATH, DOUBLET, list_events
+from agegrid.model.population import Population
+from agegrid.solvers.hierarchy import sweep
+from agegrid.solvers.hierarchy.blocks import Plan
+from agegrid.solvers.hierarchy.state import State
+from agegrid.team import Team
+
+_TASK_COLUMNS = 1024
+_STATES_PER_TASK = 4096
+_STATES_PER_THREAD = 6000
+_STATES_BETWEEN_RETURNS = 3e7  # to Python, which is where Ctrl-C is noticed
+_MOST_JUMPS_AT_ONCE = 400.0
+
+
+def jump_chances(expected: float, tail: float) -> Floats:
+    """Poisson chances of 0, 1, 2, ... jumps. The last takes the tail, so that they add up to 1."""
+    jumps = np.arange(1, int(expected + 10 * math.sqrt(expected) + 25))
+    chances = np.cumprod(np.append(math.exp(-expected), expected / jumps))
+    beyond = np.cumsum(chances[::-1])[::-1]
+    last = max(1, int(np.argmax(beyond < tail)) - 1)
+    return np.append(chances[:last], beyond[last]) / beyond[0]
+
+
+class Stepper:
+    """The work arrays of one layout."""
+
+    def __init__(
+        self, population: Population, state: State, tail: float, team: Team, report: Callable[[float], None]
+    ):
+        self.state, self.tail, self.team, self.report = state, tail, team, report
+        blocks, paired = state.blocks, population.pair_birth.uses("a", "a2")
+        self.plan = Plan(blocks, list_events(population), in_place=not paired)
+        self.terms = np.zeros(blocks.start[-1] + blocks.start[self.plan.copied])
+        self.pairs = np.zeros(blocks.start[-1] if paired else 0)
+        self.row_sums, self.column_sums = (
+            np.zeros((2, blocks.rows.sum())),
+            np.zeros((2, blocks.columns.sum())),
+        )
+        self.birth_weight = 1.0 if population.fission else 1 - population.offspring[0]
+        self.fewer = np.tile(np.arange(len(blocks.younger), dtype=np.int32), (len(self.plan.litters), 1))
+        # Tasks are tiles of a fixed size, so that no sum depends on the number of threads.
+        heights = 4 * np.maximum(1, _STATES_PER_TASK // (4 * blocks.columns + 16))
+        across = -(-blocks.columns // _TASK_COLUMNS)
+        block, place = ragged(-(-blocks.rows // heights) * across)
+        row, column = place // across[block] * heights[block], place % across[block] * _TASK_COLUMNS
+        widths = np.minimum(_TASK_COLUMNS, blocks.columns[block] - column)
+        self.all_tasks = np.column_stack((block, row, row + heights[block], column, widths))
+        table = self.plan.table[:-1]
+        self.column_spans = np.ascontiguousarray(
+            table[:, [sweep.FIRST_COLUMN, sweep.COLUMNS, sweep.LEVEL, sweep.COLUMN_SUMS]]
+        )
+        self.row_spans = np.ascontiguousarray(
+            table[:, [sweep.FIRST_ROW, sweep.COLUMNS, sweep.LEVEL, sweep.ROW_SUMS]]
+        )
+
+    def open_sites(self, in_use: int) -> None:
+        """Take in the sites of the cohort that is about to be born."""
+        blocks, before = self.state.blocks, self.state.sites
+        self.rows = np.array([blocks.rows_in_use(before), blocks.rows_in_use(in_use)])
+        self.state.sites, self.row_spans[:, 1] = in_use, self.rows[1]
+        self.tasks = self.all_tasks[self.all_tasks[:, 1] < self.rows[1, self.all_tasks[:, 0]]]
+        self.tasks[:, 2] = np.minimum(self.tasks[:, 2], self.rows[1, self.tasks[:, 0]])
+        self.phases = np.searchsorted(self.tasks[:, 0], (0, self.plan.copied, len(blocks)))
+        for litter, (kind, newborns) in enumerate(self.plan.litters[1:], start=1):
+            one_fewer = self.fewer[litter] = blocks.younger.without(before + kind - blocks.split)[1]
+            for _ in range(newborns - 1):
+                self.fewer[litter] = np.where(self.fewer[litter] >= 0, one_fewer[self.fewer[litter]], -1)
+
+    def freeze(self, rates: Rates) -> None:
+        """Take these rates for the step, and bound the total rate of any state."""
+        blocks, in_use = self.state.blocks, self.state.sites
+        cohort, kind = blocks.sites.cohort[:in_use], blocks.sites.kind[:in_use]
+        size = blocks.levels.unit_sizes[kind]
+        self.rates, self.arrival = rates.each.take(cohort, axis=2), rates.arrival
+        birth = self.rates[BIRTH] * size
+        loss, most = self.birth_weight * birth + self.rates[DEATH] * size, self.arrival[blocks.level]
+        younger = (np.ascontiguousarray(table[:, blocks.split :]) for table in (birth, loss))
+        sweep.member_sums(blocks.older.members, self.column_spans, birth, loss, self.column_sums, most)
+        sweep.member_sums(blocks.younger.members, self.row_spans, *younger, self.row_sums, most)
+        if self.arrival.any():
+            self.row_sums[sweep.LOSS] += np.repeat(self.arrival[blocks.level], blocks.rows)
+        self.fastest = most[self.rows[1] > 0].max()
+        if rates.pair is not None:
+            pair = np.ascontiguousarray(rates.pair[:, cohort[:, None], cohort] * np.outer(size, size))
+            within = np.ascontiguousarray(rates.pair[:, cohort, cohort] * (kind == DOUBLET))
+            halves = blocks.older.members, blocks.younger.members, blocks.split
+            self.fastest += sweep.pair_sums(
+                *halves, self.plan.table, self.rows[1], pair, within, np.empty(in_use), self.pairs
+            )
+        self.fastest *= 1 + 1e-12  # so that rounding cannot make a diagonal negative
+        # Births that pass the top are only summed where there are any.
+        self.overflow = self.plan.overflow * np.column_stack(
+            (birth.any(axis=1), (self.arrival > 0) | bool(self.pairs.size))
+        )
+
+    def advance(self, duration: float) -> None:
+        state, plan = self.state, self.plan
+        states = int(self.rows[1] @ state.blocks.columns)
+        members, at_once = 1 + states // _STATES_PER_THREAD, max(1, int(_STATES_BETWEEN_RETURNS / states))
+        tables = (
+            plan.table,
+            plan.flows,
+            plan.weights,
+            self.overflow,
+            *plan.inflows,
+            state.blocks.split,
+            self.rows,
+        )
+        rates = self.rates, self.arrival, self.pairs, self.column_sums, self.row_sums
+        work = self.fewer, self.tasks, self.phases, state.values, self.terms
+        parts = math.ceil(self.fastest * duration / _MOST_JUMPS_AT_ONCE)
+        for _ in range(parts):
+            chances, lost = (
+                jump_chances(self.fastest * duration / parts, self.tail),
+                np.zeros(len(self.tasks)),
+            )
+            for done in range(-1, len(chances), at_once):
+                stop = min(done + at_once, len(chances))
+                self.team.run(
+                    members,
+                    sweep.uniformise,
+                    *tables,
+                    *rates,
+                    *work,
+                    chances,
+                    done,
+                    stop,
+                    1 / self.fastest,
+                    lost,
+                )
+                self.report(states * (stop - done) / (len(chances) + 1) / parts)
+            state.lost += lost.sum() / self.fastest

@@ -1,0 +1,1 @@
+"""Choose a method and reach a tolerance. Written once for all methods."""

@@ -1,0 +1,105 @@
+"""Combine the runs on several grids into every variable's best value and its error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agegrid.arrays import Floats, padded
+from agegrid.results.variables import Fields, describe
+from agegrid.solvers.base import Cutoff
+from agegrid.solving.extrapolation import Table
+
+# A smaller mean than this is judged absolutely.
+SMALLEST_MEAN = 1e-10
+_SIZE_VARIABLES = ("probability", "lost", "mean", "variance", "twin_probability")
+
+
+def by_grid(runs: list[Fields], name: str) -> Floats:
+    """One variable of every run. Runs may have reached different sizes."""
+    shape = tuple(np.max([run[name].shape for run in runs], axis=0))
+    return np.stack([padded(run[name], shape) for run in runs])
+
+
+def judged(runs: list[Fields], mean: Floats) -> Floats:
+    """What the tolerance applies to, for each run: P(size = n), P(size <= n), and the mean relative to `mean`."""
+    parts = [by_grid(runs, "mean") / np.maximum(mean, SMALLEST_MEAN)]
+    if "probability" in runs[0]:
+        probability = by_grid(runs, "probability")
+        parts += [probability, np.cumsum(probability, axis=-1)]
+    return np.hstack([part.reshape(len(runs), -1) for part in parts])
+
+
+@dataclass(frozen=True)
+class Estimate:
+    table: Table
+    runs: list[Fields]
+
+    @property
+    def grid_error(self) -> float:
+        values = judged(self.runs, self.runs[-1]["mean"])
+        return float(self.table.best(values).of(values)[1].max())
+
+    @property
+    def density_error(self) -> float:
+        """Relative to the density's peak."""
+        if "density" not in self.runs[0]:
+            return 0.0
+        values = by_grid(self.runs, "density")
+        return float(self.table.best(values).of(values)[1].max() / max(values[-1].max(), 1e-300))
+
+    def fields(self, cutoff: Cutoff) -> tuple[Fields, int, float]:
+        """The variables and their errors; the terms removed; and how far any probability fell below its error."""
+        sizes, fields, deficit = self.table.best(judged(self.runs, self.runs[-1]["mean"])), {}, 0.0
+        for name in (name for name in self.runs[-1] if all(name in run for run in self.runs)):
+            values, axes = by_grid(self.runs, name), tuple(range(-describe(name).age_axes, 0))
+            infinite = np.isinf(values).any(axis=0)
+            values = np.where(infinite, 0.0, values)
+            correction = _fitted(cutoff.correction.get(name), values[-1].shape)
+            value, error = (sizes if name in _SIZE_VARIABLES else self.table.best(values)).of(values)
+            value, error = (
+                value + correction,
+                _widened(error, value) + _fitted(cutoff.error.get(name), value.shape),
+            )
+            if name == "probability":
+                deficit = float((-value - error).max())
+            # A tiny value that extrapolates below 0 is better told by the finest grid.
+            mended = np.where(value < 0, np.maximum(values[-1], 0.0), value)
+            if axes:
+                mended = _with_total(
+                    mended, sizes.of(values.sum(axis=axes))[0] + correction.sum(axis=axes), axes
+                )
+            elif name in ("probability", "twin_probability"):
+                counts = tuple(range(1, value.ndim))
+                mended = _with_total(mended, value.sum(axis=counts), counts)
+            fields[name] = np.where(infinite, np.inf, mended)
+            fields[name + "_error"] = error + abs(mended - value)
+        if "doublet_density" in fields:
+            density = fields["singlet_density"] + 2 * fields["doublet_density"]
+            fields["density_error"] += abs(density - fields["density"])
+            fields["density"] = density
+        fields.pop("lost_error", None)
+        return fields, sizes.terms_removed, deficit
+
+
+def _fitted(values: Floats | None, shape: tuple[int, ...]) -> Floats:
+    return np.zeros(shape) if values is None else padded(values[tuple(map(slice, shape))], shape)
+
+
+def _with_total(values: Floats, total: Floats, axes: tuple[int, ...]) -> Floats:
+    """Scaled to the right sum, so that densities still integrate to the probabilities and moments."""
+    present = values.sum(axis=axes)
+    scale = np.where((present > 1e-280) & (total >= 0), total / np.maximum(present, 1e-280), 1.0)
+    return np.asarray(values * np.expand_dims(scale, axes))
+
+
+def _widened(error: Floats, value: Floats) -> Floats:
+    """An error passes through 0 by chance, so each takes its neighbours' too, scaled down for a rarer value."""
+    size, widened = abs(value) + 1e-300, error
+    for axis in range(1 if error.ndim > 1 else 0, error.ndim):
+        length, along = error.shape[axis], widened
+        for shift in {1, 2, 1 + length // 50} if length > 1 else ():
+            for place in (np.arange(length) + shift, np.arange(length) - shift):
+                place = np.clip(place, 0, length - 1)
+                share = np.minimum(size, other := size.take(place, axis)) / other
+                widened = np.maximum(widened, along.take(place, axis) * share * (0.7 if shift == 1 else 0.5))
+    return widened

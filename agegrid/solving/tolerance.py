@@ -1,0 +1,171 @@
+"""Refine a method's grids, and its truncation or order, until the estimated error is within a tolerance."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from agegrid.arrays import Floats
+from agegrid.case.case import DEFAULT_TOLERANCE
+from agegrid.errors import Refusal
+from agegrid.results.variables import Fields
+from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Solution, in_bytes, in_time
+from agegrid.solving.estimate import SMALLEST_MEAN, Estimate
+from agegrid.solving.extrapolation import FEWEST_GRIDS, Table
+
+_GRIDS_KEPT = 9
+_ROUNDING = 2e-12
+# The tolerance does not cover densities, but a little time is spent on getting them this close.
+_DENSITY_AIM, _DENSITY_SECONDS = 2e-3, 1.0
+_LONGEST_SINGLE_RUN = 86_400.0
+
+
+@dataclass
+class Budget:
+    memory: float
+    seconds: float
+    spent: float = 0.0
+
+    def allows(self, cost: Cost) -> bool:
+        return cost.memory <= self.memory and self.spent + cost.seconds <= self.seconds
+
+    def objection(self, cost: Cost) -> str:
+        if cost.states > 1e299:
+            return "more states than can be counted"
+        if cost.memory > self.memory:
+            return f"{cost.states:.2g} states and {in_bytes(cost.memory)}, and solver.memory allows {in_bytes(self.memory)}"
+        return f"about {in_time(self.spent + cost.seconds)}, and solver.time_limit allows {in_time(self.seconds)}"
+
+
+def first_grids(solver: GridSolver, count: int = FEWEST_GRIDS) -> list[int]:
+    refinements = [solver.mesh.first]
+    while len(refinements) < count and solver.case.tolerance is not None:
+        refinements.append(solver.mesh.after(refinements[-1]))
+    return refinements
+
+
+def admit(solver: GridSolver, budget: Budget) -> None:
+    """Settle the truncation or order, and refuse a case whose coarsest useful grids are beyond the budget."""
+    if solver.case.tolerance is None:
+        budget.seconds = max(budget.seconds, _LONGEST_SINGLE_RUN)
+    solver.settle(solver.case.tolerance or DEFAULT_TOLERANCE, budget.allows)
+    least = sum(map(solver.cost, first_grids(solver)), NO_COST)
+    if not budget.allows(least):
+        grid = "on this grid.step" if solver.case.tolerance is None else "even on its coarsest grids"
+        raise Refusal(f"{solver.name} is too large {grid}: it needs {budget.objection(least)}.")
+
+
+def solve_on_grids(solver: GridSolver, budget: Budget) -> Solution:
+    """`admit` comes first."""
+    if (tolerance := solver.case.tolerance) is None:
+        return Solution(solver.run(1), _grid_attributes(solver, [1]))
+    best = _Ladder(solver, budget, tolerance).climb()
+    while best.limited_by_cutoff and solver.deepen():
+        if not budget.allows(sum(map(solver.cost, first_grids(solver, len(best.refinements))), NO_COST)):
+            break
+        deeper = _Ladder(solver, budget, tolerance).climb()
+        if deeper.achieved > best.achieved:
+            break
+        best = deeper
+    return best.solution(solver, tolerance)
+
+
+def _grid_attributes(solver: GridSolver, refinements: list[int]) -> dict[str, object]:
+    steps = np.array([solver.mesh.steps(refinement) for refinement in refinements])
+    return {"grid_steps": steps, "step": solver.mesh.largest_step(refinements[-1])} | solver.attributes()
+
+
+def cutoff_size(cutoff: Cutoff, mean: Floats) -> float:
+    """A cutoff's error, measured as the tolerance is."""
+    relative = cutoff.error.get("mean", 0 * mean) / np.maximum(mean, SMALLEST_MEAN)
+    return max(
+        float(relative.max()),
+        *(float(cutoff.error.get(name, 0 * mean).max()) for name in ("probability", "cumulative")),
+    )
+
+
+@dataclass
+class _Rung:
+    estimate: Estimate
+    cutoff: Cutoff
+    refinements: list[int]
+    attributes: dict[str, object]
+    advice: str
+    grid_error: float
+    cutoff_error: float
+    limited_by_cutoff: bool = False
+    obstacle: str = ""
+
+    @property
+    def achieved(self) -> float:
+        return self.grid_error + self.cutoff_error
+
+    def solution(self, solver: GridSolver, tolerance: float) -> Solution:
+        fields, terms, deficit = self.estimate.fields(self.cutoff)
+        if deficit > max(self.achieved, 1e-9):
+            raise Refusal(
+                f"{solver.name} gave a probability of {-deficit:.2g}, further below 0 than its error explains."
+            )
+        attributes = self.attributes | {"extrapolated_terms": terms}
+        if self.achieved <= tolerance:
+            return Solution(fields, attributes, self.achieved)
+        return Solution(
+            fields, attributes, self.achieved, self.advice if self.limited_by_cutoff else self.obstacle
+        )
+
+
+@dataclass
+class _Ladder:
+    """Ever finer grids, at one truncation or order."""
+
+    solver: GridSolver
+    budget: Budget
+    tolerance: float
+    refinements: list[int] = field(default_factory=list)
+    runs: list[Fields] = field(default_factory=list)
+
+    def climb(self) -> _Rung:
+        solver, tolerance = self.solver, self.tolerance
+        for refinement in first_grids(solver):
+            self._run(refinement, solver.cost(refinement))
+        best = rung = self._judge()
+        while True:
+            if rung.cutoff_error > max(0.8 * tolerance, 3 * rung.grid_error) and best.achieved > tolerance:
+                best.limited_by_cutoff = True
+                return best
+            met = best.achieved <= tolerance
+            if met and rung.estimate.density_error <= max(_DENSITY_AIM, 30 * tolerance):
+                return best
+            if not met and best.grid_error < _ROUNDING and rung is not best:
+                best.obstacle = "Rounding errors allow no better. Ask for a larger solver.tolerance."
+                return best
+            cost = solver.cost(refinement := solver.mesh.after(self.refinements[-1]))
+            if not self.budget.allows(cost) or (met and self.budget.spent + cost.seconds > _DENSITY_SECONDS):
+                best.obstacle = self._obstacle(cost)
+                return best
+            self._run(refinement, cost)
+            rung = self._judge()
+            best = rung if rung.achieved <= max(best.achieved, tolerance) else best
+            # A finer grid that moves the answer shows that an earlier estimate was too hopeful.
+            if rung is not best and rung.grid_error > 3 * best.grid_error and rung.grid_error > _ROUNDING:
+                best = rung
+
+    def _run(self, refinement: int, cost: Cost) -> None:
+        self.runs = [*self.runs[1 - _GRIDS_KEPT :], self.solver.run(refinement)]
+        self.refinements = [*self.refinements[1 - _GRIDS_KEPT :], refinement]
+        self.budget.spent += cost.seconds
+
+    def _judge(self) -> _Rung:
+        solver, finest = self.solver, self.runs[-1]
+        estimate = Estimate(Table(self.refinements, solver.error_powers, solver.mesh.regular), self.runs)
+        cutoff, attributes = solver.cutoff(finest), _grid_attributes(solver, self.refinements)
+        errors = estimate.grid_error, cutoff_size(cutoff, finest["mean"])
+        return _Rung(estimate, cutoff, self.refinements, attributes, solver.cutoff_advice(), *errors)
+
+    def _obstacle(self, cost: Cost) -> str:
+        advice = f"A finer grid needs {self.budget.objection(cost)}. Raise that limit, or the tolerance."
+        if not self.solver.mesh.regular:
+            advice += (
+                " The rates are not smooth on the grid, which slows convergence. It helps if the ages where they"
+                " jump, the founders' ages and the output times are multiples of one round step."
+            )
+        return advice
