@@ -34,7 +34,11 @@ class _Event:
 
 
 class PhaseChain:
-    """The counts in each stage, for sizes up to `top`. A last, absorbing state holds what goes beyond."""
+    """The counts in each stage, for sizes up to `top`. A last, absorbing state holds what goes beyond.
+
+    With `fission`, a `birth` replaces the parent. `allowance` is the work, in sparse multiplications, that
+    rates which change in time may take; `work` is how much they have taken.
+    """
 
     def __init__(
         self,
@@ -49,6 +53,7 @@ class PhaseChain:
         offspring: Sequence[float] = (0, 1),
         divides: SizeRate | None = None,
         fission: bool = False,
+        allowance: float = math.inf,
     ) -> None:
         if phases < 1 or top < 0 or not 0 <= phase_rate < math.inf:
             raise bad_value("phases, phase_rate, top", [phases, phase_rate, top], "expected ≥ 1, ≥ 0, ≥ 0.")
@@ -59,6 +64,7 @@ class PhaseChain:
                 f"this chain has {states:,} states, more than {MOST_STATES:,}. Lower top or phases."
             )
         self.top, self.phases, self.states = top, phases, states
+        self.allowance, self.work = allowance, 0.0
         self._ranks = np.array([[math.comb(s + j, j + 1) for s in range(top + 1)] for j in range(phases)])
         counts = _compositions(phases, top)
         self._counts = counts[np.argsort(self._index(counts))]
@@ -132,6 +138,9 @@ class PhaseChain:
         return sum(event.flows @ sparse.diags_array(self._by_state(event, time)) for event in self._events)
 
     def _change(self, time: float, state: Floats) -> Floats:
+        self.work += sum(2 * event.flows.nnz + 3e4 for event in self._events)
+        if self.work > self.allowance:
+            raise Refusal("this chain would take too long. Lower top, or shorten the run.")
         return np.asarray(sum(event.flows @ (self._by_state(event, time) * state) for event in self._events))
 
     def _is_steady(self, low: float, high: float, probes: int) -> bool:
@@ -142,7 +151,7 @@ class PhaseChain:
 
     def nobody(self) -> Floats:
         """The state with no one in it."""
-        return np.eye(1, self.states + 1)[0]
+        return np.append(1.0, np.zeros(self.states))
 
     def joined(self, state: Floats, stage_chances: Floats) -> Floats:
         """The state after one more individual joins, in each stage with these chances."""
@@ -207,7 +216,7 @@ def erlang_chain(
     """P(n, t) as [time, n] for n = 0..top, where a life is `phases` stages of rate `phase_rate`.
 
     `founders` newborns start at t = 0. The rates are functions of (n, t): `birth` (of a litter from
-    `offspring`) and `death` per individual, `pair_birth` per pair, and `immigration` for the whole population.
+    `offspring`) and `death` per individual, `pair_birth` per pair, and `immigration` in total.
     The last stage ends in death or, with chance `divides`, in replacement by a litter. Probability that
     passes `top` is lost, so a row's shortfall from 1 bounds the truncation error. List in `breaks` the times
     at which a rate jumps: a brief pulse can otherwise be missed.
