@@ -27,6 +27,9 @@ _FINDERS: tuple[Callable[[Case], ClosedForm | None], ...] = (
 
 def _useful(form: ClosedForm) -> ClosedForm:
     """Without the fields that are infinite, or too uncertain to judge a solver by."""
+    # An uncertain mean shows a feature that the rules missed, and then no estimate can be trusted.
+    if "mean" in form.fields and not form.errors["mean"] <= 1e-6 * form.fields["mean"].max() + 1e-9:
+        return ClosedForm(form.name, {}, {})
     keys = [
         key
         for key, field in form.fields.items()

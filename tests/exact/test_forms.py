@@ -27,7 +27,7 @@ CASES = [
     ({"birth": 0.3, "offspring": [0, 0.5, 0.5]}, {}, {VOLTERRA, MARKOV}),
     ({"birth": 0.5, "max_age": 0.7}, {}, {VOLTERRA}),
     ({"birth": 0.5, "death": 1, "max_age": 5}, {}, {LINEAR, VOLTERRA, MARKOV}),
-    ({"birth": "0.1 * t", "immigration": "0.3 * (t < 0.4)"}, {}, {BIRTH, VOLTERRA, MARKOV}),
+    ({"birth": "0.1 * (t > 0.7)", "immigration": "0.3 * (t < 0.4)"}, {}, {BIRTH, VOLTERRA, MARKOV}),
     ({"birth": "0.5 + (0.41 < a < 0.4101)", "death": 1}, {}, {VOLTERRA}),
     ({"death": 1}, {"count": 3}, {LINEAR, DEATH, VOLTERRA, MARKOV}),
     ({"death": CYCLE}, {"count": 3} | DRAWN, {DEATH, VOLTERRA, ERLANG}),
@@ -98,6 +98,12 @@ def test_a_huge_population_keeps_its_moments():
     assert set(forms) == {LINEAR, VOLTERRA}
     assert "probability" not in forms[LINEAR].fields
     np.testing.assert_allclose(forms[VOLTERRA].fields["mean"], 1e5 * np.exp(2 * case.times), rtol=1e-9)
+
+
+def test_a_moving_switch_hidden_in_a_function_gives_no_wrong_answer():
+    case = Case(model={"death": lambda a, t: a + t > 1.2}, time={"end": 1}, output={"age_step": 2})
+    for form in exact.closed_forms(case):
+        assert abs(form.fields["mean"][-1] - np.exp(-0.4)) <= form.errors["mean"]
 
 
 def test_nothing_is_imported_from_the_solvers():

@@ -42,15 +42,15 @@ def summed_histories(case, top, mortal, order=5):
 
 @cache
 def interacting():
-    """Newborns stay too young to die."""
+    """Only the elder founder is old enough to die."""
     model = {
         "birth": "0.3 * (1 + a) * max(0, 1 - n / 3)",
         "death": "(a > 1) * 0.1 * a * (n + t)",
         "pair_birth": "0.1 * (a + a2) * (n < 3)",
         "immigration": "0.2 * t * (n < 3)",
     }
-    case = Case(model=model, initial={"ages": [1.0, 1.5]}, time={"end": 0.5})
-    return case, summed_histories(case, top=3, mortal=[0, 1])
+    case = Case(model=model, initial={"ages": [0.2, 1.5]}, time={"end": 0.5})
+    return case, summed_histories(case, top=3, mortal=[1], order=6)
 
 
 def test_histories_add_up_to_one():

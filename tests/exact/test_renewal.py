@@ -57,7 +57,7 @@ def test_rates_in_both_age_and_time():
 @pytest.mark.parametrize("shape", [0.5, 100])
 def test_gamma_division(shape):
     model = {"reproduction": "fission", "birth": f"gamma_hazard(a, {shape}, 1 / {shape})"}
-    case = Case(model=model, time={"end": 2.2, "every": 1})
+    case = Case(model=model, time={"end": 2.2}, output={"age_step": 1})
     check(exact.volterra(case), "mean", exact.division_mean_series(case.times, shape))
 
 
