@@ -26,6 +26,10 @@ class Refusal(AgegridError):
     """A sound case that this method cannot solve, or not on this machine."""
 
 
+class AccuracyWarning(UserWarning):
+    """A result misses its tolerance."""
+
+
 def bad_value(key: str, value: object, problem: str) -> CaseError:
     """An error about one setting. `problem` says what is wrong and how to fix it."""
     return CaseError(f"{key} = {show(value)}: {problem}")

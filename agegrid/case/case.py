@@ -65,6 +65,7 @@ class Case:
             _check_names(self.settings)
             self.population = _population(self.settings)
             self.times = _output_times(self.settings)
+            _check_windows(self.settings)
 
     def with_settings(self, changes: Keys) -> "Case":
         """A copy with some keys changed, as in `{"solver.tolerance": 1e-6}`. None restores the default."""
@@ -139,9 +140,10 @@ class Case:
             notes.append("There is one singlet founder beside the twins; set initial.count = 0 for none.")
         return notes
 
-    def to_toml(self) -> str:
+    def to_toml(self, changes: Keys | None = None) -> str:
         """The case as a file, defaults included. A Python function is only named."""
-        return tomli_w.dumps(_named(self.settings.model_dump(exclude_none=True, warnings=False)))
+        keys = self.settings.model_dump(exclude_none=True, warnings=False)
+        return tomli_w.dumps(_named(overridden(keys, changes or {})))
 
     def __repr__(self) -> str:
         return f"<agegrid.Case {self.title!r}>"
@@ -232,6 +234,17 @@ def _output_times(settings: Settings) -> Floats:
     inner = _multiples(time.every, int(time.end / time.every)) if time.every else np.array(time.times or [])
     gap = 1e-10 * time.end
     return np.append(distinct(np.append(inner[inner < time.end - gap], 0.0), gap), time.end)
+
+
+def _check_windows(settings: Settings) -> None:
+    windows, width = settings.output.windows, settings.output.age_step
+    ends = np.array([end for window in windows for end in window if end < math.inf])
+    if any(low >= high for low, high in windows):
+        raise bad_value("output.windows", windows, "each window is [low, high], with low below high.")
+    if windows and (not width or abs(ends / width - np.rint(ends / width)).max() > 1e-9):
+        raise bad_value(
+            "output.windows", windows, "set output.age_step to a width that divides all these ages."
+        )
 
 
 def _multiples(step: float, count: int) -> Floats:

@@ -117,6 +117,10 @@ class OutputSection(Section):
     twin_charts: list[Annotated[list[Annotated[Whole, Field(le=10)]], Field(min_length=2, max_length=2)]] = (
         _key([], "a list of [singlets, pairs], each from 0 to 10, such as [[1, 1], [0, 2]]")
     )
+    windows: list[
+        Annotated[list[Annotated[float, Field(ge=0, strict=True)]], Field(min_length=2, max_length=2)]
+    ] = _key([], "a list of [low, high] ages, such as [[0, 1], [1, inf]]")
+    meanfield: Annotated[bool, Field(strict=True)] = _key(False, "true or false, without quotes")
     paths: Whole = _key(0, "a whole number from 0 up, such as 20")
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints
+from agegrid.arrays import Bools, Floats, Ints
 from agegrid.grid.events import DOUBLET, SINGLET
 from agegrid.model.population import Population
 
@@ -33,16 +33,23 @@ class Cohorts:
     Founders of an exact age form a cohort of no width. Drawn ages fall between `founder_edges`.
     """
 
-    def __init__(self, population: Population, times: Floats, founder_edges: Floats, reports: dict[int, int]):
+    def __init__(
+        self,
+        population: Population,
+        times: Floats,
+        founder_edges: Floats,
+        reports: dict[int, int],
+        with_founders: bool = True,
+    ):
         self.population, self.times = population, times
         self.reports = reports  # for each number of steps that ends at an output time, that time's index
         self.steps = len(times) - 1
         founders = population.founders
         self.spread = founders.spread
-        exact, oldest_first = founders.exact_ages[::-1], founder_edges[::-1]
+        exact, oldest_first = founders.exact_ages[::-1][: None if with_founders else 0], founder_edges[::-1]
         self.spread_count = max(0, len(founder_edges) - 1)
         self.founder_count = self.spread_count + len(exact)
-        born = times if population.has_newborns else times[:1]
+        born = times if population.has_newborns or not with_founders else times[:1]
         self.earliest = np.concatenate((-oldest_first[:-1], -exact, born[:-1]))
         self.latest = np.concatenate((-oldest_first[1:], -exact, born[1:]))
 
@@ -52,6 +59,20 @@ class Cohorts:
     def count_after(self, steps: int) -> int:
         """The cohorts that exist once this many steps have begun."""
         return min(len(self), self.founder_count + steps)
+
+    @cached_property
+    def on_lattice(self) -> Bools:
+        """The cohorts that are one step wide and start on a multiple of it, if all steps are equal."""
+        step = self.times[-1] / self.steps
+        place = self.earliest / step
+        regular = (abs(place - np.rint(place)) < 1e-9) & (
+            abs((self.latest - self.earliest) / step - 1) < 1e-9
+        )
+        # Drawn founders are averaged by their density unless nearly all their cohorts can do without.
+        regular[: self.spread_count] &= (
+            np.count_nonzero(~regular[: self.spread_count]) < 0.5 * self.spread_count
+        )
+        return np.asarray(regular & (np.ptp(np.diff(self.times)) < 1e-9 * step))
 
     def founder_shares(self, youngest: Floats, oldest: Floats) -> Floats:
         """The chance that a drawn founder's age at time 0 lies between these."""

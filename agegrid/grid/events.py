@@ -55,7 +55,7 @@ def change_in_counts(event: Event, kinds: int) -> Ints:
     return change[:kinds]
 
 
-def level_variables(counts: Ints) -> dict[str, Floats]:
+def level_variables(counts: Ints | Floats) -> dict[str, Floats]:
     """The formula variables of levels that count each kind, as columns."""
     singlets = counts[:, :1].astype(float)
     doublets = counts[:, 1:].sum(axis=1, keepdims=True, dtype=float)

@@ -14,7 +14,7 @@ from agegrid.arrays import Floats, Ints, distinct, subdivide
 from agegrid.case.case import Case
 from agegrid.errors import bad_value
 from agegrid.grid.cohorts import Cohorts
-from agegrid.grid.scales import longest_step
+from agegrid.grid.scales import longest_step, typical_rate
 from agegrid.model.founders import AgeDistribution
 
 MOST_STEPS = 10_000_000
@@ -29,6 +29,8 @@ class MeshStyle:
     most_cells: int  # the most that following the jumps is worth
     usual_steps: int  # of its finest grid
     cost_power: float  # its cost grows as this power of the number of steps
+    explicit: bool = False  # it needs steps shorter than the time between an individual's events
+    always_apart: bool = False  # it needs a grid for each output time
 
 
 @dataclass(frozen=True)
@@ -52,16 +54,26 @@ class Mesh:
         self._gap = 1e-10 * case.end
         everything = np.arange(len(case.times))
         if step := case.settings.grid.step:
-            self._width, self._legs = step, [self._given_leg(step, everything)]
+            groups = [everything[:2], *everything[2:, None]] if style.always_apart else [everything]
+            self._width, self._legs = step, [self._given_leg(step, outputs) for outputs in groups]
             self.first = 1
             return
-        self._width = case.end / style.cells
+        self._width, self._lattice_founders = case.end / style.cells, False
+        if (spread := population.founders.spread) and style.cost_power < 2.5:
+            # Where cohorts are cheap, founders' cohorts as wide as the step give the cleanest series.
+            width = min(self._width, spread.age_at(0.75) - spread.age_at(0.25))
+            self._lattice_founders = case.end / width < 200 and _occupied(spread)[1] / width < 1000
+            self._width = (
+                case.end / math.ceil(case.end / width - 1e-9) if self._lattice_founders else self._width
+            )
         self._legs = [self._leg(everything)]
         self._longest = longest_step(population, case.end, case.survey.reach.largest)
-        if len(everything) > 2 and len(self._legs[0].times) > style.cells + 2:
+        if style.explicit:
+            self._longest = min(self._longest, max(1 / typical_rate(case), case.end / 2000))
+        if len(everything) > 2 and (style.always_apart or len(self._legs[0].times) > style.cells + 2):
             # Many output times force a fine grid. A coarse pass to each of them can cost far less.
             apart = [self._leg(everything[[0, 1]])] + [self._leg(index[None]) for index in everything[2:]]
-            if self._effort(apart) < self._effort(self._legs):
+            if style.always_apart or self._effort(apart) < self._effort(self._legs):
                 self._legs = apart
         self.first = self._first(self._legs)
 
@@ -87,7 +99,7 @@ class Mesh:
         for leg in self._legs:
             places = np.searchsorted(leg.times, self.case.times[leg.outputs] - self._gap) * refinement
             reports = dict(zip(places.tolist(), leg.outputs.tolist(), strict=True))
-            founder_edges = self._refine_founders(leg.founder_edges, refinement)
+            founder_edges = self._refine_founders(leg, refinement)
             grids.append(
                 Cohorts(self.case.population, subdivide(leg.times, refinement), founder_edges, reports)
             )
@@ -157,10 +169,16 @@ class Mesh:
             plain = _no_wider(self._events(outputs, np.array([self.case.population.max_age])), self._width)
         return _Leg(plain, marks, outputs, aligned=False)
 
-    def _refine_founders(self, edges: Floats, refinement: int) -> Floats:
-        ages = self.case.population.founders.ages
+    def _refine_founders(self, leg: _Leg, refinement: int) -> Floats:
+        ages, edges = self.case.population.founders.ages, leg.founder_edges
         if not isinstance(ages, AgeDistribution) or self.case.settings.grid.step:
-            return edges
+            return subdivide(edges, refinement) if len(edges) else edges
+        if self._lattice_founders:
+            width = max(float(np.diff(leg.times).max()), edges[-1] / 4000)
+            lattice = width * np.arange(math.ceil(edges[0] / width), edges[-1] / width)
+            if ages.high > edges[-1] + width:  # a tail, which may as well end on the lattice
+                edges = np.append(edges[:-1], width * math.ceil(edges[-1] / width))
+            return subdivide(_joined(edges, lattice, 1e-9 * width), refinement)
         # Cells that hold equal shares of density^(1/4) are narrow where it matters and few in the tails.
         fine = subdivide(edges, 256)
         fine = np.unique(

@@ -126,6 +126,11 @@ class Founders:
         total = np.exp(special.xlogy(every, self.count) - self.count - special.gammaln(every + 1)).sum()
         return np.asarray(np.exp(logarithm) / total)
 
+    def size_distribution(self) -> Floats:
+        """P(size = n) at time 0."""
+        fewest, most = self.count_range
+        return np.append(np.zeros(self.size_range[0]), self.count_probabilities(np.arange(fewest, most + 1)))
+
     @cached_property
     def exact_ages(self) -> Floats:
         """The distinct ages that were given as numbers."""

@@ -28,9 +28,16 @@ class Population:
         return self.fission and is_binary(self.offspring)
 
     @property
+    def interaction(self) -> str | None:
+        """What makes one individual's fate depend on the others, if anything does."""
+        for rate in self.rates:
+            if used := [name for name in ("n", "singlets", "doublets") if rate.uses(name)]:
+                return f"{rate.key} uses {used[0]}"
+        return None if self.pair_birth.is_zero else "model.pair_birth is set"
+
+    @property
     def interacts(self) -> bool:
-        """Whether one individual's fate depends on the others."""
-        return self.uses("n", "singlets", "doublets") or not self.pair_birth.is_zero
+        return self.interaction is not None
 
     @property
     def rates(self) -> tuple[Rate, ...]:

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,21 @@ class Rate:
     @property
     def is_zero(self) -> bool:
         return self.expression == number(0)
+
+    @cached_property
+    def terms(self) -> list[tuple["Rate", "Rate"]] | None:
+        """The rate as a short sum of products, each of a factor without age and one in age alone, if it is one."""
+        one = Rate(self.key, 1.0, (), number(1))
+        if self.variables == ("a",) or not self.uses("a"):
+            return [(one, self) if self.uses("a") else (self, one)]
+        terms = self.expression.separated(frozenset(self.variables) - {"a"}) if self.expression else None
+        if terms is None:
+            return None
+        rates = [
+            [Rate(self.key, self.source, tuple(factor.variables), factor) for factor in term]
+            for term in terms
+        ]
+        return [(others, by_age) for others, by_age in rates]
 
     def uses(self, *names: str) -> bool:
         return any(name in self.variables for name in names)

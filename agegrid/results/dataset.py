@@ -17,6 +17,7 @@ _COUNTS = {
     "singlets": "number of individuals without a twin",
     "doublets": "number of pairs of twins",
     "path": "sample path",
+    "window": "window of ages",
 }
 # Singular, because xarray would turn a variable in "days" into a timedelta.
 _UDUNITS = {
@@ -83,5 +84,4 @@ def global_attributes(case: Case) -> dict[str, Any]:
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} made by agegrid {__version__}",
         "format_version": FORMAT_VERSION,
         "agegrid_version": __version__,
-        "case": case.to_toml(),
     } | ({"time_unit": unit} if (unit := case.settings.time.unit) else {})

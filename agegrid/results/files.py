@@ -12,6 +12,21 @@ from agegrid.errors import AgegridError
 from agegrid.version import FORMAT_VERSION
 
 RESULT_FILE = "result.nc"
+# The figures that may be drawn beside each kind of file.
+FIGURES = {
+    "result": (
+        "size_distribution",
+        "mean",
+        "extinction",
+        "age_density",
+        "ages_by_size",
+        "age_windows",
+        "pair_correlation",
+        "twins",
+    ),
+    "convergence": ("convergence",),
+    "validation": ("validation", "verdicts"),
+}
 _COMPRESS_ABOVE = 20_000
 
 
@@ -59,13 +74,18 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a file that agegrid wrote, or the result in a case or output directory."""
+def find_result(path: str | os.PathLike[str]) -> Path:
+    """A file itself, or the result in a case or output directory."""
     file = Path(path)
     if file.is_dir():
         file = file / RESULT_FILE if (file / RESULT_FILE).exists() else file / "output" / RESULT_FILE
     if not file.exists():
         raise AgegridError(f"{file}: not found. `agegrid run CASE` writes a result.")
+    return file
+
+
+def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    file = find_result(path)
     try:
         dataset = xr.load_dataset(file, engine="netcdf4")
         version = int(dataset.attrs["format_version"])

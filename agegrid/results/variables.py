@@ -48,6 +48,11 @@ _VARIABLES = {
     "twin_probability": Variable(
         "probability of these counts of singlets and twin pairs", ("t", "singlets", "doublets")
     ),
+    "meanfield_mean": Variable("mean size by the mean field", ("t",), degree=1),
+    "window_low": Variable("lowest age of a window", ("window",), -1),
+    "window_high": Variable("age at which a window ends", ("window",), -1),
+    "window_mean": Variable("mean number of individuals in a window of ages", ("t", "window"), degree=1),
+    "window_variance": Variable("variance of the number in a window of ages", ("t", "window"), degree=2),
     "path_size": Variable("population size along a sample path", ("t", "path"), degree=1),
     "growth_rate": Variable("intrinsic growth rate", (), 1),
     "net_reproduction": Variable("expected newborns in one life", ()),

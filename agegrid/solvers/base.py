@@ -8,13 +8,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 import psutil
 
-from agegrid.case.case import Case
+from agegrid.arrays import Floats, padded
+from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.case.schema import size_in_bytes
 from agegrid.grid.mesh import Mesh
 from agegrid.results.variables import Fields
 from agegrid.team import Team, available_cores
+
+# A smaller mean than this is judged absolutely, not relatively.
+SMALLEST_MEAN = 1e-10
 
 # Is told what is being done, and what fraction of that is finished.
 Progress = Callable[[str, float], None]
@@ -50,6 +55,11 @@ class Cost:
     states: float
     memory: float  # bytes, at the peak
     seconds: float  # on one ordinary two-core machine, so that choices do not depend on this one
+
+    def __str__(self) -> str:
+        if self.states > 1e299:
+            return "more states than can be counted"
+        return f"{self.states:.2g} states, {in_bytes(self.memory)} and about {in_time(self.seconds)}"
 
     def __add__(self, other: "Cost") -> "Cost":
         """One after the other."""
@@ -90,18 +100,55 @@ class Solution:
     attributes: dict[str, Any] = field(default_factory=dict)
     achieved: float | None = None  # the estimated error, measured as the tolerance is
     shortfall: str | None = None  # why the tolerance was missed, and what would help
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Cutoff:
-    """What a truncation or a closure leaves out, which no finer grid would bring back."""
+    """What a truncation or a closure leaves out, which no finer grid would bring back.
+
+    `error` may also have "cumulative", the error of P(size <= n).
+    """
 
     error: Fields = field(default_factory=dict)
     correction: Fields = field(default_factory=dict)
 
+    @classmethod
+    def between(cls, rough: Fields, better: Fields) -> "Cutoff":
+        with np.errstate(invalid="ignore"):  # an infinite birth flux has no gap
+            gaps = {
+                name: np.nan_to_num(_added(better[name], -rough[name])) for name in rough if name in better
+            }
+        gaps.pop("lost")
+        error = {name: abs(gap) for name, gap in gaps.items()}
+        return cls(error | {"cumulative": abs(np.cumsum(gaps["probability"], axis=-1))}, gaps)
 
-class Solver(ABC):
+    def scaled(self, factor: float) -> "Cutoff":
+        return Cutoff({name: factor * error for name, error in self.error.items()}, self.correction)
+
+    def __add__(self, other: "Cutoff") -> "Cutoff":
+        both = {
+            name: _added(self.error[name], other.error[name]) for name in self.error if name in other.error
+        }
+        return Cutoff(self.error | other.error | both, self.correction | other.correction)
+
+    def size(self, mean: Floats) -> float:
+        """The error, measured as the tolerance is."""
+        errors = [self.error.get(name, 0 * mean) for name in ("mean", "probability", "cumulative")]
+        return float(
+            max((errors[0] / np.maximum(mean, SMALLEST_MEAN)).max(), errors[1].max(), errors[2].max())
+        )
+
+
+def _added(first: Floats, second: Floats) -> Floats:
+    shape = tuple(map(max, first.shape, second.shape))
+    return padded(first, shape) + padded(second, shape)
+
+
+class Solver:
     name: ClassVar[str]
+    knows_sizes: ClassVar[bool] = True  # it gives `probability`
+    knows_ages: ClassVar[bool] = True  # it gives `density`
 
     def __init__(self, case: Case, space: Workspace) -> None:
         self.case, self.space = case, space
@@ -111,11 +158,19 @@ class Solver(ABC):
         """Why this method cannot solve a case at any cost, if it cannot."""
         return None
 
+    def quote(self) -> Cost:
+        """What `solve` will take. A `GridSolver` has neither: the driver in `solving` does both for it."""
+        raise NotImplementedError
 
-class GridSolver(Solver):
+    def solve(self) -> Solution:
+        raise NotImplementedError
+
+
+class GridSolver(Solver, ABC):
     """A method whose error is a series in its step, so that one driver can take it to a tolerance."""
 
     mesh: Mesh
+    spent = 0.0  # seconds, as `cost` counts them, on all its runs so far
 
     @abstractmethod
     def cost(self, refinement: int) -> Cost:
@@ -125,8 +180,16 @@ class GridSolver(Solver):
     def run(self, refinement: int) -> Fields:
         """Solve on the mesh with each coarse cell cut into this many parts."""
 
+    def first_look(self, affordable: Callable[[Cost], bool]) -> None:
+        """Whatever `cost` needs to know. Raises Refusal if the case is plainly too large."""
+        self.settle(self.case.tolerance or DEFAULT_TOLERANCE, affordable)
+
     def settle(self, tolerance: float, affordable: Callable[[Cost], bool]) -> None:
         """Choose the truncation or the order, from coarse runs."""
+
+    def settling_cost(self) -> Cost:
+        """What `settle` is likely to add to the grids' own cost."""
+        return NO_COST
 
     def deepen(self) -> bool:
         """Raise the truncation or the order, if that is left to the solver and can help."""
@@ -134,6 +197,10 @@ class GridSolver(Solver):
 
     def cutoff(self, fields: Fields) -> Cutoff:
         return Cutoff()
+
+    def cutoff_study(self, affordable: Callable[[Cost], bool]) -> tuple[str, dict[int, Fields]]:
+        """The name of the cutoff, and coarse runs at its successive values. `settle` comes first."""
+        return "", {}
 
     def cutoff_advice(self) -> str:
         """What the user can do when the cutoff limits the accuracy."""

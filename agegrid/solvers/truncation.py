@@ -4,9 +4,19 @@ import numpy as np
 
 from agegrid.arrays import Floats
 from agegrid.case.case import Case
+from agegrid.errors import bad_value
 from agegrid.results.variables import Fields, describe
 
 _STEPS = 24
+
+
+def checked_truncation(case: Case) -> int | None:
+    given, fewest = case.settings.grid.max_population, case.population.founders.size_range[0]
+    if given is not None and given < fewest:
+        raise bad_value(
+            "grid.max_population", given, f"the population starts with {fewest}. Make it at least that."
+        )
+    return given
 
 
 def escaped_size(case: Case, fields: Fields, top: int) -> Floats:
@@ -42,8 +52,8 @@ def escaped_size(case: Case, fields: Fields, top: int) -> Floats:
 
 
 def truncation_error(case: Case, fields: Fields, top: int) -> Fields:
-    lost = fields["lost"]
-    if not lost.any():
+    lost = abs(fields["lost"])
+    if not (lost > 0).any():
         return {}
     size, errors, width = escaped_size(case, fields, top), {}, float(np.diff(case.age_edges)[0])
     for name, values in fields.items():

@@ -6,11 +6,9 @@ import numpy as np
 
 from agegrid.arrays import Floats, padded
 from agegrid.results.variables import Fields, describe
-from agegrid.solvers.base import Cutoff
+from agegrid.solvers.base import SMALLEST_MEAN, Cutoff
 from agegrid.solving.extrapolation import Table
 
-# A smaller mean than this is judged absolutely.
-SMALLEST_MEAN = 1e-10
 _SIZE_VARIABLES = ("probability", "lost", "mean", "variance", "twin_probability")
 
 
@@ -21,11 +19,21 @@ def by_grid(runs: list[Fields], name: str) -> Floats:
 
 
 def judged(runs: list[Fields], mean: Floats) -> Floats:
-    """What the tolerance applies to, for each run: P(size = n), P(size <= n), and the mean relative to `mean`."""
+    """What the tolerance applies to, for each run: P(size = n), P(size <= n), and the mean relative to `mean`.
+
+    A method with a variance and no probabilities is held to it on the variance too.
+    """
     parts = [by_grid(runs, "mean") / np.maximum(mean, SMALLEST_MEAN)]
     if "probability" in runs[0]:
         probability = by_grid(runs, "probability")
         parts += [probability, np.cumsum(probability, axis=-1)]
+    elif "variance" in runs[0]:
+        parts.append(
+            by_grid(runs, "variance") / np.maximum(np.maximum(runs[-1]["variance"], mean), SMALLEST_MEAN)
+        )
+    if "doublet_density" in runs[0]:  # or rates that ignore age would stop at grids too coarse for the twins
+        pairs, everyone = (by_grid(runs, name).sum(axis=-1) for name in ("doublet_density", "density"))
+        parts.append(0.1 * pairs / np.maximum(everyone[-1], SMALLEST_MEAN))
     return np.hstack([part.reshape(len(runs), -1) for part in parts])
 
 
@@ -56,10 +64,9 @@ class Estimate:
             values = np.where(infinite, 0.0, values)
             correction = _fitted(cutoff.correction.get(name), values[-1].shape)
             value, error = (sizes if name in _SIZE_VARIABLES else self.table.best(values)).of(values)
-            value, error = (
-                value + correction,
-                _widened(error, value) + _fitted(cutoff.error.get(name), value.shape),
-            )
+            value, error = (sizes if name in _SIZE_VARIABLES else self.table.best(values)).of(values)
+            value = value + correction
+            error = _widened(error + _fitted(cutoff.error.get(name), value.shape), value)
             if name == "probability":
                 deficit = float((-value - error).max())
             # A tiny value that extrapolates below 0 is better told by the finest grid.
@@ -79,6 +86,14 @@ class Estimate:
             fields["density"] = density
         fields.pop("lost_error", None)
         return fields, sizes.terms_removed, deficit
+
+
+def without_negatives(name: str, values: Floats) -> Floats:
+    """With the same total at each time."""
+    if not values.min(initial=0) < 0:
+        return values
+    axes = tuple(range(1, values.ndim))
+    return _with_total(np.maximum(values, 0), values.sum(axis=axes), axes) if axes else np.maximum(values, 0)
 
 
 def _fitted(values: Floats | None, shape: tuple[int, ...]) -> Floats:

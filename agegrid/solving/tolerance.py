@@ -4,15 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from agegrid.arrays import Floats
 from agegrid.case.case import DEFAULT_TOLERANCE
 from agegrid.errors import Refusal
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Solution, in_bytes, in_time
-from agegrid.solving.estimate import SMALLEST_MEAN, Estimate
+from agegrid.solving.estimate import Estimate, without_negatives
 from agegrid.solving.extrapolation import FEWEST_GRIDS, Table
 
 _GRIDS_KEPT = 9
+_WORST_NEGATIVE = 2e-3
 _ROUNDING = 2e-12
 # The tolerance does not cover densities, but a little time is spent on getting them this close.
 _DENSITY_AIM, _DENSITY_SECONDS = 2e-3, 1.0
@@ -21,19 +21,29 @@ _LONGEST_SINGLE_RUN = 86_400.0
 
 @dataclass
 class Budget:
-    memory: float
+    """What one solver may use."""
+
+    solver: GridSolver
     seconds: float
-    spent: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.solver.case.tolerance is None:  # the user chose the grid, and may wait for it
+            self.seconds = max(self.seconds, _LONGEST_SINGLE_RUN)
+
+    def require(self, cost: Cost) -> None:
+        if not self.allows(cost):
+            grid = (
+                "with this grid.step" if self.solver.case.tolerance is None else "even on its coarsest grids"
+            )
+            raise Refusal(f"{self.solver.name} is too large {grid}: it needs {self.objection(cost)}.")
 
     def allows(self, cost: Cost) -> bool:
-        return cost.memory <= self.memory and self.spent + cost.seconds <= self.seconds
+        return cost.memory <= self.solver.space.memory and self.solver.spent + cost.seconds <= self.seconds
 
     def objection(self, cost: Cost) -> str:
-        if cost.states > 1e299:
-            return "more states than can be counted"
-        if cost.memory > self.memory:
-            return f"{cost.states:.2g} states and {in_bytes(cost.memory)}, and solver.memory allows {in_bytes(self.memory)}"
-        return f"about {in_time(self.spent + cost.seconds)}, and solver.time_limit allows {in_time(self.seconds)}"
+        if cost.memory > (memory := self.solver.space.memory):
+            return f"{cost}, and solver.memory allows {in_bytes(memory)}"
+        return f"{cost}, and solver.time_limit leaves {in_time(max(0.0, self.seconds - self.solver.spent))}"
 
 
 def first_grids(solver: GridSolver, count: int = FEWEST_GRIDS) -> list[int]:
@@ -45,19 +55,14 @@ def first_grids(solver: GridSolver, count: int = FEWEST_GRIDS) -> list[int]:
 
 def admit(solver: GridSolver, budget: Budget) -> None:
     """Settle the truncation or order, and refuse a case whose coarsest useful grids are beyond the budget."""
-    if solver.case.tolerance is None:
-        budget.seconds = max(budget.seconds, _LONGEST_SINGLE_RUN)
     solver.settle(solver.case.tolerance or DEFAULT_TOLERANCE, budget.allows)
-    least = sum(map(solver.cost, first_grids(solver)), NO_COST)
-    if not budget.allows(least):
-        grid = "on this grid.step" if solver.case.tolerance is None else "even on its coarsest grids"
-        raise Refusal(f"{solver.name} is too large {grid}: it needs {budget.objection(least)}.")
+    budget.require(sum(map(solver.cost, first_grids(solver)), NO_COST))
 
 
 def solve_on_grids(solver: GridSolver, budget: Budget) -> Solution:
     """`admit` comes first."""
     if (tolerance := solver.case.tolerance) is None:
-        return Solution(solver.run(1), _grid_attributes(solver, [1]))
+        return _single_run(solver)
     best = _Ladder(solver, budget, tolerance).climb()
     while best.limited_by_cutoff and solver.deepen():
         if not budget.allows(sum(map(solver.cost, first_grids(solver, len(best.refinements))), NO_COST)):
@@ -69,18 +74,30 @@ def solve_on_grids(solver: GridSolver, budget: Budget) -> Solution:
     return best.solution(solver, tolerance)
 
 
+def _single_run(solver: GridSolver) -> Solution:
+    """No error is estimated, so only a plain fault can be caught."""
+    solution = Solution(solver.run(1), _grid_attributes(solver, [1]))
+    fields = solution.fields
+    if "probability" in fields:
+        if (lowest := fields["probability"].min()) < -_WORST_NEGATIVE:
+            raise Refusal(
+                f"{solver.name} gave a probability of {lowest:.2g}. Raise solver.order, or solve to a tolerance."
+            )
+        if lowest < -1e-9:
+            solution.notes.append(
+                f"Probabilities as low as {lowest:.2g} were set to 0, so errors are at least that large."
+            )
+        if (lost := fields["lost"].max()) > 1e-6:
+            solution.notes.append(
+                f"A probability of {lost:.2g} left through the truncation, and is missing from every variable."
+            )
+    solution.fields = {name: without_negatives(name, values) for name, values in fields.items()}
+    return solution
+
+
 def _grid_attributes(solver: GridSolver, refinements: list[int]) -> dict[str, object]:
     steps = np.array([solver.mesh.steps(refinement) for refinement in refinements])
     return {"grid_steps": steps, "step": solver.mesh.largest_step(refinements[-1])} | solver.attributes()
-
-
-def cutoff_size(cutoff: Cutoff, mean: Floats) -> float:
-    """A cutoff's error, measured as the tolerance is."""
-    relative = cutoff.error.get("mean", 0 * mean) / np.maximum(mean, SMALLEST_MEAN)
-    return max(
-        float(relative.max()),
-        *(float(cutoff.error.get(name, 0 * mean).max()) for name in ("probability", "cumulative")),
-    )
 
 
 @dataclass
@@ -139,7 +156,7 @@ class _Ladder:
                 best.obstacle = "Rounding errors allow no better. Ask for a larger solver.tolerance."
                 return best
             cost = solver.cost(refinement := solver.mesh.after(self.refinements[-1]))
-            if not self.budget.allows(cost) or (met and self.budget.spent + cost.seconds > _DENSITY_SECONDS):
+            if not self.budget.allows(cost) or (met and self.solver.spent + cost.seconds > _DENSITY_SECONDS):
                 best.obstacle = self._obstacle(cost)
                 return best
             self._run(refinement, cost)
@@ -152,13 +169,13 @@ class _Ladder:
     def _run(self, refinement: int, cost: Cost) -> None:
         self.runs = [*self.runs[1 - _GRIDS_KEPT :], self.solver.run(refinement)]
         self.refinements = [*self.refinements[1 - _GRIDS_KEPT :], refinement]
-        self.budget.spent += cost.seconds
+        self.solver.spent += cost.seconds
 
     def _judge(self) -> _Rung:
         solver, finest = self.solver, self.runs[-1]
         estimate = Estimate(Table(self.refinements, solver.error_powers, solver.mesh.regular), self.runs)
         cutoff, attributes = solver.cutoff(finest), _grid_attributes(solver, self.refinements)
-        errors = estimate.grid_error, cutoff_size(cutoff, finest["mean"])
+        errors = estimate.grid_error, cutoff.size(finest["mean"])
         return _Rung(estimate, cutoff, self.refinements, attributes, solver.cutoff_advice(), *errors)
 
     def _obstacle(self, cost: Cost) -> str:

@@ -53,7 +53,7 @@ class March:
                 state = state.regrouped(next(layouts))
             stepper = stepper or Stepper(case.population, state, self.tail, self.team, self.report)
             stepper.open_sites(in_use)
-            rates = averages.during(step, self.levels.counts, occupied=self._occupied(state))
+            rates = averages.tamed(step, self.levels.counts, occupied=self._occupied(state))
             stepper.freeze(rates)
             duration = cohorts.times[step + 1] - cohorts.times[step]
             midway, at_end = cohorts.culled(step) or (np.zeros(0), np.zeros(0))

@@ -3,24 +3,25 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from agegrid.arrays import Floats
 from agegrid.case.case import Case
-from agegrid.errors import Refusal, bad_value
+from agegrid.errors import Refusal
 from agegrid.grid.cohorts import Cohorts
 from agegrid.grid.events import unit_sizes
 from agegrid.grid.mesh import Mesh, MeshStyle
 from agegrid.grid.packed import Levels, count_states
+from agegrid.grid.poisson import jump_chances
 from agegrid.grid.scales import typical_rate
 from agegrid.results.variables import Fields, age_axes_asked, result_bytes
 from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Workspace, in_bytes
 from agegrid.solvers.hierarchy.march import March
-from agegrid.solvers.hierarchy.stepper import jump_chances
 from agegrid.solvers.observables import stacked
-from agegrid.solvers.truncation import escaped_size, truncation_error
+from agegrid.solvers.truncation import checked_truncation, escaped_size, truncation_error
 
 # Sites and their units are stored in 16 bits.
 _MOST_SITES = _HIGHEST_TOP = 60_000
@@ -41,10 +42,7 @@ class Hierarchy(GridSolver):
 
     def __init__(self, case: Case, space: Workspace) -> None:
         super().__init__(case, space)
-        founders, self._given = case.population.founders, case.settings.grid.max_population
-        if self._given is not None and self._given < founders.size_range[0]:
-            problem = f"the population starts with {founders.size_range[0]}. Make it at least that."
-            raise bad_value("grid.max_population", self._given, problem)
+        founders, self._given = case.population.founders, checked_truncation(case)
         self._largest = case.survey.reach.largest
         self._ceiling = max(1, min(self._given or math.inf, self._largest or math.inf))
         self._rate = typical_rate(case)
@@ -63,7 +61,7 @@ class Hierarchy(GridSolver):
         """Raise the truncation until a coarse run loses next to nothing."""
         if self._given:
             return
-        lowest, coarse = self.top, self.case.with_settings(_COARSE)
+        lowest = self.top
         if self._largest is not None:
             self._use(int(self._ceiling))
             if self._least_cost().seconds < 0.5 and affordable(self._least_cost()):
@@ -75,18 +73,40 @@ class Hierarchy(GridSolver):
                 break
             if top == self._ceiling:
                 return
-            probe = Hierarchy(coarse.with_settings({"grid.max_population": top}), self.space)
-            fields = probe.run(probe.mesh.first)
+            fields = self._coarse_run(top)
             loss = float(fields["lost"].max())
             if (
                 fields["lost"]
-                * np.maximum(1, escaped_size(coarse, fields, top) / np.maximum(fields["mean"], 1e-10))
+                * np.maximum(1, escaped_size(self._coarse, fields, top) / np.maximum(fields["mean"], 1e-10))
             ).max() < tolerance / 5:
                 return
             lowest, top = top, int(min(self._ceiling, top + 1 + top // 16))
         if loss > _WORST_USEFUL_LOSS:
             raise Refusal(self._too_large(least))
         self._use(lowest)
+
+    @cached_property
+    def _coarse(self) -> Case:
+        dropped = (
+            "grid.step",
+            "output.charts",
+            "output.twin_charts",
+            "output.pairs",
+            "output.age_step",
+            "output.windows",
+        )
+        return self.case.with_settings(dict.fromkeys(dropped))
+
+    def _coarse_run(self, top: int) -> Fields:
+        probe = Hierarchy(self._coarse.with_settings({"grid.max_population": top}), self.space)
+        return probe.run(probe.mesh.first)
+
+    def cutoff_study(self, affordable: Callable[[Cost], bool]) -> tuple[str, dict[int, Fields]]:
+        lowest = max(1, self.case.population.founders.size_range[0], self.top - 5)
+        highest = min(self.top + 1, self._largest or self.top + 1)
+        return "largest population followed", {
+            top: self._coarse_run(top) for top in range(lowest, highest + 1)
+        }
 
     def _least_cost(self) -> Cost:
         if self.case.tolerance is None:
@@ -215,12 +235,3 @@ class Hierarchy(GridSolver):
         )
         memory += 16 * float(len(grid)) ** max(age_axes_asked(self.case))
         return _Layout(splits, by_step, Cost(states, memory, seconds))
-
-
-_COARSE = {
-    "grid.step": None,
-    "output.charts": None,
-    "output.twin_charts": None,
-    "output.pairs": None,
-    "output.age_step": None,
-}

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agegrid.arrays import Floats, ragged
+from agegrid.arrays import ragged
 from agegrid.grid.averages import Rates
 from agegrid.grid.events import BIRTH, DEATH, DOUBLET, list_events
+from agegrid.grid.poisson import jump_chances
 from agegrid.model.population import Population
 from agegrid.solvers.hierarchy import sweep
 from agegrid.solvers.hierarchy.blocks import Plan
@@ -19,15 +20,6 @@ _STATES_PER_TASK = 4096
 _STATES_PER_THREAD = 6000
 _STATES_BETWEEN_RETURNS = 3e7  # to Python, which is where Ctrl-C is noticed
 _MOST_JUMPS_AT_ONCE = 400.0
-
-
-def jump_chances(expected: float, tail: float) -> Floats:
-    """Poisson chances of 0, 1, 2, ... jumps. The last takes the tail, so that they add up to 1."""
-    jumps = np.arange(1, int(expected + 10 * math.sqrt(expected) + 25))
-    chances = np.cumprod(np.append(math.exp(-expected), expected / jumps))
-    beyond = np.cumsum(chances[::-1])[::-1]
-    last = max(1, int(np.argmax(beyond < tail)) - 1)
-    return np.append(chances[:last], beyond[last]) / beyond[0]
 
 
 class Stepper:

@@ -64,6 +64,9 @@ class MonteCarlo(Solver):
             replicates * self._work / self.tally.replicates * _SECONDS_PER_WORK,
         )
 
+    def quote(self) -> Cost:
+        return self.cost(self.case.settings.solver.replicates)
+
     def solve(self) -> Solution:
         replicates = self.case.settings.solver.replicates
         if (seconds := self.cost(replicates).seconds) > _LONGEST_RUN:

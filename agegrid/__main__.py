@@ -1,0 +1,5 @@
+import sys
+
+from agegrid.cli import main
+
+sys.exit(main())

@@ -1,0 +1,40 @@
+"""The `agegrid` command: arguments, progress and exit status, and no science."""
+
+import os
+import sys
+import traceback
+
+from agegrid.errors import AgegridError
+
+DONE, MISSED, BAD_INPUT, FAULT, INTERRUPTED = 0, 1, 2, 70, 130
+
+
+def main(arguments: list[str] | None = None) -> int:
+    # The kernels use every core themselves, and BLAS's idle threads would spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    try:
+        from agegrid.cli.commands import app
+
+        app(arguments, prog_name="agegrid")
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            print("Interrupted. Earlier results are unchanged.", file=sys.stderr)
+        return int(stop.code or DONE)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except AgegridError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except MemoryError:
+        print(
+            "Error: out of memory. Set solver.memory to what is really free, and run again.", file=sys.stderr
+        )
+        return BAD_INPUT
+    except Exception:
+        traceback.print_exc()
+        print("This is a fault in agegrid, not in your case. Earlier results are unchanged.", file=sys.stderr)
+        return FAULT
+    return DONE

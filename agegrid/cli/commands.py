@@ -1,0 +1,144 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import agegrid
+from agegrid.cli import DONE, MISSED
+from agegrid.cli.session import directory_for, read_case, show_progress, write
+
+app = typer.Typer(
+    help="Whole probability distributions for stochastic, age-structured, interacting populations.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+CasePath = Annotated[
+    Path, typer.Argument(metavar="CASE", help="A case directory, its case.toml, or a result.nc.")
+]
+Out = Annotated[
+    Path | None, typer.Option("--out", metavar="DIR", help="Where to write. Default: CASE/output.")
+]
+Method = Annotated[
+    str | None, typer.Option("--method", metavar="M", help="Use this in place of solver.method.")
+]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="section.key=value",
+        help="Change one key; may be repeated. No value restores its default.",
+    ),
+]
+NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"agegrid {agegrid.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    path: CasePath, out: Out = None, method: Method = None, changes: Changes = None, no_plots: NoPlots = False
+) -> None:
+    """Solve a case, and write result.nc and plots."""
+    from agegrid.cli.reports import result_summary
+    from agegrid.solving.solve import solve_quietly
+
+    case, directory, started = read_case(path, method, changes), directory_for(path, out), time.perf_counter()
+    with show_progress() as progress:
+        result = solve_quietly(case, progress)
+    seconds = time.perf_counter() - started
+    raise typer.Exit(write(result, directory / "result.nc", result_summary(result, seconds), not no_plots))
+
+
+@app.command()
+def check(path: CasePath, method: Method = None, changes: Changes = None) -> None:
+    """Check a case, and show what each method would take, without solving."""
+    from agegrid.cli.reports import check_summary
+
+    case = read_case(path, method, changes)
+    with show_progress() as progress:
+        report = agegrid.check(case, progress)
+    print(check_summary(case, report))
+
+
+@app.command()
+def converge(
+    path: CasePath,
+    out: Out = None,
+    method: Method = None,
+    changes: Changes = None,
+    grids: Annotated[int, typer.Option(min=3, max=12, help="The most grids to use.")] = 6,
+    no_plots: NoPlots = False,
+) -> None:
+    """Refine the step, and the truncation or order; write errors and observed orders."""
+    from agegrid.cli.reports import convergence_summary
+
+    case, directory = read_case(path, method, changes), directory_for(path, out)
+    with show_progress() as progress:
+        study = agegrid.converge(case, grids, progress)
+    raise typer.Exit(write(study, directory / "convergence.nc", convergence_summary(study), not no_plots))
+
+
+@app.command()
+def validate(
+    path: CasePath, out: Out = None, method: Method = None, changes: Changes = None, no_plots: NoPlots = False
+) -> None:
+    """Compare the solver with simulation, closed forms and the other methods."""
+    from agegrid.cli.reports import validation_summary
+
+    case, directory = read_case(path, method, changes), directory_for(path, out)
+    with show_progress() as progress:
+        study = agegrid.validate(case, progress)
+    status = write(study, directory / "validation.nc", validation_summary(study), not no_plots)
+    raise typer.Exit(status or (DONE if study.attrs["passed"] else MISSED))
+
+
+@app.command()
+def plot(
+    path: Annotated[
+        Path, typer.Argument(metavar="RESULT", help="A file that agegrid wrote, or its directory.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="DIR", help="Where to write. Default: beside it.")
+    ] = None,
+    format: Annotated[str, typer.Option(help="png, pdf or svg.")] = "png",
+) -> None:
+    """Draw a stored result or study again."""
+    from agegrid.results.files import find_result
+
+    file = find_result(path)
+    for written in agegrid.plot(file, out or file.parent, format):
+        print(f"Wrote {written}")
+
+
+@app.command()
+def new(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="The directory to start the case in.")],
+    template: Annotated[
+        str, typer.Option("--from", metavar="NAME", help="The shipped case to copy.")
+    ] = "ageing_capacity",
+) -> None:
+    """Start a case from a shipped one."""
+    from agegrid.case.shipped import shipped_cases
+
+    print(f"Wrote {agegrid.new_case(directory, template)}. Edit it, then: agegrid run {directory}")
+    print(f"Other cases for --from: {', '.join(name for name in shipped_cases() if name != template)}")

@@ -1,0 +1,63 @@
+"""Every multiset of sites up to some size, in packed storage, with tables that add and remove a unit."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from agegrid.arrays import Floats, Ints
+from agegrid.grid.cohorts import UNLIMITED
+from agegrid.grid.packed import Levels, Multisets
+
+
+class Tuples:
+    def __init__(self, sites: int, order: int) -> None:
+        self.sites, self.order = sites, order
+        packed = Multisets(
+            Levels(np.ones(1, np.int64), order), np.zeros(sites, np.int64), np.full(sites, UNLIMITED)
+        )
+        self.start, self.first = packed.start, packed.members.first.astype(np.int64)
+        self.site, self.units = packed.members.site.astype(np.int64), packed.members.units.astype(np.int64)
+        self.below = packed.without_each().astype(np.int64)
+        self.row = np.repeat(np.arange(len(self)), np.diff(self.first))  # of each entry
+        self.up = np.zeros((self.start[order], sites), dtype=np.int64)
+        self.up[self.below, self.site] = self.row
+
+    def __len__(self) -> int:
+        return int(self.start[-1])
+
+    def of_size(self, size: int) -> slice:
+        return slice(self.start[size], self.start[size + 1])
+
+    def listed(self, size: int) -> Ints:
+        """The sorted sites of each row of one size."""
+        rows = self.of_size(size)
+        entries = slice(self.first[rows.start], self.first[rows.stop])
+        return np.repeat(self.site[entries], self.units[entries]).reshape(rows.stop - rows.start, size)
+
+    def find(self, sites: Ints) -> Ints:
+        """The row of each tuple of sites, in any order."""
+        rows = np.zeros(len(sites), dtype=np.int64)
+        for column in sites.T:
+            rows = self.up[rows, column]
+        return rows
+
+    def total(self, by_site: Floats | Ints) -> Floats:
+        """For each row, the sum over its units."""
+        return np.bincount(self.row, self.units * by_site[self.site], len(self)).astype(float)
+
+    def product(self, by_entry: Floats) -> Floats:
+        """For each row, the product over its entries."""
+        result = np.ones(len(self))
+        np.multiply.at(result, self.row, by_entry)
+        return result
+
+    @cached_property
+    def repeats(self) -> Floats:
+        """For each row, the product of the factorials of its units per site."""
+        return self.product(np.cumprod(np.arange(self.order + 1.0).clip(1))[self.units])
+
+
+@lru_cache(maxsize=2)
+def tuples_of(sites: int, order: int) -> Tuples:
+    """Long runs keep the same number of sites from step to step."""
+    return Tuples(sites, order)

@@ -1,0 +1,1 @@
+"""The generating function of independent individuals, inverted by FFT."""

@@ -1,0 +1,162 @@
+"""Advance the closure through one grid."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from agegrid.arrays import Ints
+from agegrid.case.case import Case
+from agegrid.errors import Refusal
+from agegrid.grid.averages import Averages
+from agegrid.grid.cohorts import Cohorts
+from agegrid.grid.events import NOBODY, SINGLET, Event, list_events, unit_sizes
+from agegrid.grid.window import Window
+from agegrid.results.variables import Fields
+from agegrid.solvers.closure.state import State, initial_state
+from agegrid.solvers.closure.stepper import Stepper
+from agegrid.solvers.closure.transfer import transfer
+from agegrid.solvers.observables import needs_pairs, observe
+from agegrid.team import Team
+
+JUVENILE, ADULT = 0, 1
+_MARGIN, _MARGIN_SHARE = 4, 0.06
+
+
+class Unstable(Refusal):
+    """The closure's values have grown without bound."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """One stretch of a run."""
+
+    time: float  # at its end
+    duration: float
+    evaluations: int
+    levels: int
+    sites: int
+
+
+@dataclass
+class March:
+    case: Case
+    cohorts: Cohorts
+    order: int
+    maturity: float | None  # the age that parts juveniles from adults, if levels count them
+    top: float
+    accuracy: float
+    team: Team
+    report: Callable[[Effort], None]
+
+    def __iter__(self) -> Iterator[tuple[int, Fields]]:
+        """The variables at each output time that this grid serves, with that time's index."""
+        case, cohorts, sites = self.case, self.cohorts, self.cohorts.sites
+        class_kind = (
+            np.arange(len(unit_sizes(case.population))) if self.maturity is None else np.array([SINGLET] * 2)
+        )
+        self._sizes, self._averages = unit_sizes(case.population)[class_kind], Averages(case, cohorts)
+        self._stepper = Stepper(self._events(), self._sizes, self.top, self.accuracy, self.team)
+        site_class = self._classes(slice(sites.before(cohorts.founder_count)), 0)
+        state = self._rewindowed(
+            initial_state(case.population.founders, sites, site_class, class_kind, self.order)
+        )
+        for step in range(cohorts.steps + 1):
+            if step in cohorts.reports:
+                shown = state.on(
+                    Window(
+                        state.window.counts[
+                            state.occupied() | (state.systems[-1][0] == state.systems[-1][0].max())
+                        ]
+                    )
+                )
+                snapshot = shown.snapshot(needs_pairs(case))
+                yield (
+                    cohorts.reports[step],
+                    observe(case, cohorts, self._averages, step, snapshot, shown.chart),
+                )
+            if step < cohorts.steps:
+                state = self._step(state, step)
+
+    def _events(self) -> list[Event]:
+        events = list_events(self.case.population)
+        if self.maturity is None:
+            return events
+        own = [event for event in events if event.kind != NOBODY]
+        return events + [
+            event._replace(kind=ADULT, becomes=NOBODY if event.becomes == NOBODY else ADULT) for event in own
+        ]
+
+    def _classes(self, sites: slice, step: int) -> Ints:
+        """A cohort counts as adult from the step in which its middle comes of age."""
+        cohorts = self.cohorts
+        if self.maturity is None:
+            return cohorts.sites.kind[sites]
+        cohort = cohorts.sites.cohort[sites]
+        age = cohorts.times[step : step + 2].mean() - (cohorts.earliest[cohort] + cohorts.latest[cohort]) / 2
+        return np.where(age >= self.maturity * (1 - 1e-9), ADULT, JUVENILE)
+
+    def _step(self, state: State, step: int) -> State:
+        cohorts, sites = self.cohorts, self.cohorts.sites
+        if self.maturity is not None:
+            state = transfer(state, 1.0 * (self._classes(state.in_use, step) == ADULT), JUVENILE, ADULT)
+        opened = slice(state.in_use.stop, sites.before(cohorts.count_after(step + 1)))
+        state = state.resited(self._spent_sites(state), sites.kind[opened])
+        start, stop = cohorts.times[step : step + 2]
+        midway, at_end = cohorts.culled(step) or (np.zeros(0), np.zeros(0))
+        for end, chances in (((start + stop) / 2, midway), (stop, at_end))[not midway.any() :]:
+            state, start = self._advance(state, step, start, end), end
+            for group in range(len(self._sizes) if chances.any() else 0):
+                state = transfer(state, chances[sites.cohort[state.in_use]], group, None)
+        return state
+
+    def _advance(self, state: State, step: int, start: float, end: float) -> State:
+        remaining, widenings, leaking = end - start, 0, True
+        while remaining > 0:
+            if leaking:
+                state = self._rewindowed(state, 1 << widenings)
+                oldest = self.cohorts.sites.cohort[state.in_use][:1].sum()
+                occupied = state.occupied() if self.case.population.uses("singlets", "doublets") else True
+                rates = self._averages.tamed(step, state.kind_counts, oldest, occupied)
+            state, left, leaking = self._stepper.advance(state, rates, remaining)
+            widenings = widenings + 1 if left == remaining and leaking else 0
+            self.report(
+                Effort(
+                    end - left,
+                    remaining - left,
+                    self._stepper.evaluations,
+                    len(state.window),
+                    len(state.site_class),
+                )
+            )
+            if not abs(state.systems[-1][0]).sum() < 3 or widenings > 12:
+                raise Unstable(f"the closure of order {self.order} went unstable at t = {end - left:.4g}.")
+            remaining = left
+        return state
+
+    def _rewindowed(self, state: State, boldness: int = 1) -> State:
+        """Follow the levels that hold probability, with a margin for it to spread into."""
+        kept = state.occupied() & (state.window.counts @ self._sizes <= self.top)
+        kept[np.argmin(state.window.counts @ self._sizes)] |= not kept.any()
+        litter = self.case.population.largest_litter
+        return state.on(
+            Window(state.window.counts[kept]).widened(
+                _MARGIN * litter * boldness, _MARGIN_SHARE, self._sizes, self.top
+            )
+        )
+
+    def _spent_sites(self, state: State) -> int:
+        """How many of the oldest sites hold too few to matter, so that a long run keeps a bounded number."""
+        held = abs(state.moments(state.tuples.of_size(1), 0)).sum(axis=1)
+        count = int(
+            np.searchsorted(np.cumsum(held), 1e-3 * self.accuracy * min(1.0, held.sum()), side="right")
+        )
+        cohort = self.cohorts.sites.cohort[state.in_use]
+        # Whole cohorts go, and each class that they had must remain.
+        count = min(count, len(held) - 1)
+        while count > 0 and (
+            cohort[count] == cohort[count - 1]
+            or not {*state.site_class[:count]} <= {*state.site_class[count:]}
+        ):
+            count -= 1
+        return max(count, 0)

@@ -1,0 +1,1 @@
+"""The master equation, for rates that ignore age."""

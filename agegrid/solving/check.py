@@ -1,0 +1,54 @@
+"""Validate a case and estimate what each method would take, without solving it."""
+
+from dataclasses import dataclass
+
+from agegrid.case.case import Case
+from agegrid.errors import Refusal
+from agegrid.solvers.base import Cost, Progress, Workspace, workspace
+from agegrid.solving.auto import Auto, passed_over
+from agegrid.solving.methods import NAMES, alternatives, check_applies, method, quote
+
+
+@dataclass(frozen=True)
+class Report:
+    method: str  # the one that would run
+    cost: Cost
+    costs: dict[str, Cost]  # of every method that applies
+    reasons: dict[str, str]  # why a method does not apply, or why `auto` would pass it over
+
+
+def check(case: Case, progress: Progress | None = None) -> Report:
+    """Raises what `solve` would raise at its start: `CaseError`, or `Refusal`."""
+    asked, costs, reasons = case.settings.solver.method, {}, {}
+    with case.blamed(), workspace(case, progress) as space:
+        for name in sorted(NAMES, key=lambda name: name != asked):
+            try:
+                costs[name] = _quote(case, space, name)
+            except Refusal as refusal:
+                if name == asked:
+                    raise Refusal(f"{refusal.args[0]} {alternatives(case, name)}") from None
+                reasons[name] = refusal.args[0]
+        if asked == "auto":
+            reasons |= {name: reason for name in costs if (reason := passed_over(case, name))}
+            auto = Auto(case, space)
+            if "montecarlo" in costs:
+                costs["montecarlo"] = auto.simulation_cost()
+            choices = [solver.name for solver, _ in auto.candidates()] + ["montecarlo"] * (
+                "montecarlo" in costs
+            )
+            if not choices:
+                raise Refusal(
+                    "\n".join(["no method can give the size distribution.", *map(": ".join, reasons.items())])
+                )
+            asked = choices[0]
+    return Report(asked, costs[asked], costs, reasons)
+
+
+def _quote(case: Case, space: Workspace, name: str) -> Cost:
+    check_applies(case, name)
+    # A method that was not asked for is not worth a long look.
+    seconds = case.settings.solver.time_limit
+    return quote(
+        method(name)(case, space),
+        seconds if case.settings.solver.method in (name, "auto") else min(seconds, 30),
+    )

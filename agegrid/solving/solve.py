@@ -1,0 +1,98 @@
+"""From a case to its result."""
+
+import warnings
+from typing import Any
+
+import xarray as xr
+
+from agegrid.case.case import DEFAULT_TOLERANCE, Case
+from agegrid.demography.life import why_no_summaries
+from agegrid.demography.summaries import summaries
+from agegrid.errors import AccuracyWarning, Refusal
+from agegrid.results.dataset import build_dataset
+from agegrid.results.variables import MOST_VALUES, Fields
+from agegrid.results.windows import window_fields
+from agegrid.solvers.base import Progress, Solution, Workspace, workspace
+from agegrid.solving.methods import alternatives, check_applies, method, run
+
+
+def solve(case: Case, progress: Progress | None = None) -> xr.Dataset:
+    """Solve a case by its `solver.method`.
+
+    Raises `CaseError` for an unsound model, and `Refusal` where the method cannot solve it. If the tolerance
+    is out of reach, this returns the best result and warns with `AccuracyWarning`. `progress` is called with
+    the name of the task in hand and the fraction of it that is done.
+    """
+    result = solve_quietly(case, progress)
+    if "shortfall" in result.attrs:
+        warnings.warn(result.attrs["shortfall"], AccuracyWarning, stacklevel=2)
+    return result
+
+
+def solve_quietly(case: Case, progress: Progress | None = None) -> xr.Dataset:
+    """`solve`, for callers that read the attribute `shortfall` themselves."""
+    with case.blamed(), workspace(case, progress) as space:
+        name, solution, attributes = _solution(case, space)
+        fields, changes = solution.fields, dict[str, Any]()
+        for suffix in ("", "_error", "_stderr"):
+            if "probability" + suffix in fields:
+                fields["extinction" + suffix] = fields["probability" + suffix][:, 0]
+        fields |= window_fields(fields, case.age_edges, case.settings.output.windows)
+        if case.settings.output.meanfield:
+            mean_field = case.with_settings({"solver.method": "meanfield"})
+            fields["meanfield_mean"] = _solution(mean_field, space)[1].fields["mean"]
+        if not why_no_summaries(case.population):
+            found = summaries(case)
+            fields |= (
+                found
+                if "density" in fields
+                else {key: value for key, value in found.items() if not value.ndim}
+            )
+        if solution.achieved is not None:
+            tolerance = changes["solver.tolerance"] = case.tolerance or DEFAULT_TOLERANCE
+            attributes |= {"tolerance": tolerance, "estimated_error": solution.achieved}
+            if solution.shortfall:
+                reached = f"The estimated error is {solution.achieved:.2g}, which misses the tolerance of {tolerance:g}."
+                attributes["shortfall"] = f"{reached} {solution.shortfall}"
+        if notes := [*case.notes, *solution.notes, *_unwritten(case, name, fields)]:
+            attributes["notes"] = "\n".join(notes)
+        changes = (changes if case.tolerance else {}) | {"solver.seed": solution.attributes.get("seed")}
+        resolved = case.to_toml({key: value for key, value in changes.items() if value is not None})
+        return build_dataset(
+            case, fields, {"method": name, "case": resolved} | attributes | solution.attributes
+        )
+
+
+def _solution(case: Case, space: Workspace) -> tuple[str, Solution, dict[str, Any]]:
+    name = case.settings.solver.method
+    if name == "auto":
+        from agegrid.solving.auto import Auto
+
+        name, solution, why = Auto(case, space).solve()
+        return name, solution, {"method_chosen_because": why}
+    try:
+        check_applies(case, name)
+        return name, run(method(name)(case, space), case.settings.solver.time_limit), {}
+    except Refusal as refusal:
+        raise Refusal(f"{refusal.args[0]} {alternatives(case, name)}") from None
+
+
+def _unwritten(case: Case, name: str, fields: Fields) -> list[str]:
+    """Say what was asked for and is not there."""
+    output, notes = case.settings.output, []
+    asked = {
+        "output.pairs": output.pairs and "pair_density",
+        "output.charts": output.charts and f"f{output.charts[0]}",
+        "output.twin_charts": output.twin_charts and "f{}_{}".format(*output.twin_charts[0]),
+        "output.windows": output.windows and "window_mean",
+        "output.paths": output.paths and "path_size",
+    }
+    if unmet := [key for key, variable in asked.items() if variable and variable not in fields]:
+        notes.append(f"{name} writes nothing for {' or '.join(unmet)}.")
+    if name in ("hierarchy", "closure", "montecarlo") and "marginal" not in fields:
+        notes.append(
+            f"marginal is left out, as it would have more than {MOST_VALUES:,} values. Fewer output times or a wider output.age_step bring it back."
+        )
+    if name == "master" and case.tolerance is None:
+        notes.append(f"master has no grid, so it was solved to a tolerance of {DEFAULT_TOLERANCE:g}.")
+    return notes

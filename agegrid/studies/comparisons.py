@@ -1,0 +1,143 @@
+"""Judge a result against simulation, or against another answer that has its own error."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from agegrid.arrays import Floats, padded
+from agegrid.results.variables import Fields, describe
+
+# The chance that a right solver fails, over all its comparisons with simulation together.
+FALSE_ALARM = 1e-3
+# An `_error` is never below a third of the true error.
+_ERROR_MARGIN = 3.0
+# A mean over fewer independent events than this is too far from normal to be judged.
+_FEWEST_EVENTS, _UNMISSABLE = 50.0, 2000.0
+_AVERAGED = ("mean", "variance", "density", "marginal", "pair_density", "singlet_density", "doublet_density")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    against: str
+    variable: str
+    values: int  # how many were compared
+    difference: float  # the largest
+    worst: float  # the largest ratio of a difference to what is allowed
+
+    @property
+    def passed(self) -> bool:
+        return self.worst <= 1
+
+
+def arrays(result: xr.Dataset) -> Fields:
+    return {str(name): result[name].values for name in result.data_vars if "t" in result[name].dims}
+
+
+def _aligned(*values: Floats) -> list[Floats]:
+    shape = tuple(np.max([each.shape for each in values], axis=0))
+    return [padded(each, shape) for each in values]
+
+
+def _slack(fields: Fields, name: str) -> Floats:
+    """How far a deterministic answer may be off: by its largest error at each time."""
+    values = fields[name]
+    error = np.broadcast_to(
+        fields.get(name + "_error", 4 * fields.get(name + "_stderr", np.zeros(1))), values.shape
+    )
+    slack = (_ERROR_MARGIN * error + 1e-11 * (1e-3 + abs(values))).reshape(len(values), -1).max(axis=1)
+    return np.asarray(slack.reshape(-1, *[1] * (values.ndim - 1)))
+
+
+def against_answer(name: str, ours: Fields, theirs: Fields) -> list[Comparison]:
+    found = []
+    for variable in ours:
+        if (
+            variable in theirs
+            and variable not in ("lost", "extinction")
+            and not variable.endswith(("_error", "_stderr"))
+        ):
+            first, second = _aligned(ours[variable], theirs[variable])
+            finite = np.isfinite(first) & np.isfinite(second)
+            if variable == "birth_flux":
+                finite[0] = False  # a rate at age 0 exactly may be a limit, or infinite
+            difference = abs(np.where(finite, first, 0) - np.where(finite, second, 0))
+            worst = (difference / (_slack(ours, variable) + _slack(theirs, variable))).max()
+            found.append(
+                Comparison(
+                    name, variable, int(finite.sum()), float(difference.max()), float(np.nan_to_num(worst))
+                )
+            )
+    return found
+
+
+def against_simulation(result: xr.Dataset, simulation: xr.Dataset) -> list[Comparison]:
+    """Each difference, less the solver's own error, as a normal score. Bonferroni's rule sets the limit."""
+    from scipy import special
+
+    ours, theirs, replicates = arrays(result), arrays(simulation), int(simulation.attrs["replicates"])
+    width = float(np.diff(simulation["age_bounds"].values[0])[0])
+    tests = [
+        *_counted(ours, theirs, replicates, float(result.attrs.get("estimated_error", 0))),
+        *_averaged(ours, theirs, replicates, width),
+    ]
+    limit = -special.ndtri(FALSE_ALARM / (2 * max(1, sum(len(scores) for _, _, scores in tests))))
+    return [
+        Comparison("montecarlo", name, len(scores), difference, float(scores.max() / limit))
+        for name, difference, scores in tests
+        if len(scores)
+    ]
+
+
+def _counted(
+    ours: Fields, theirs: Fields, replicates: int, error: float
+) -> Iterator[tuple[str, float, Floats]]:
+    """Probabilities, by the exact binomial test."""
+    from scipy import special
+
+    for name, variable in (
+        ("probability", "probability"),
+        ("P(size <= n)", "probability"),
+        ("twin_probability",) * 2,
+    ):
+        if variable not in ours or variable not in theirs:
+            continue
+        expected, seen = _aligned(ours[variable], theirs[variable])
+        slack = _slack(ours, variable) + ours["lost"].reshape(-1, *[1] * (seen.ndim - 1))
+        judged = (seen > 0) | (expected * replicates > 0.1)
+        if name != variable:
+            expected, seen, slack = (
+                np.cumsum(expected, axis=1),
+                np.cumsum(seen, axis=1),
+                slack + _ERROR_MARGIN * error,
+            )
+        count = np.rint(seen * replicates).astype(np.int64)[judged]
+        too_few = special.bdtr(count, replicates, np.clip(expected - slack, 0, 1)[judged])
+        too_many = special.bdtrc(count - 1, replicates, np.clip(expected + slack, 0, 1)[judged])
+        yield (
+            name,
+            float(abs(expected - seen).max()),
+            -special.ndtri(np.minimum(too_few, too_many).clip(1e-300, 0.5)),
+        )
+
+
+def _averaged(
+    ours: Fields, theirs: Fields, replicates: int, width: float
+) -> Iterator[tuple[str, float, Floats]]:
+    for name in (name for name in _AVERAGED if name in ours and name in theirs):
+        expected, seen, spread = _aligned(ours[name], theirs[name], theirs[name + "_stderr"])
+        one_event = 1 / (replicates * width ** describe(name).age_axes)
+        # Counts are skewed, so take the spread that goes with the larger of the two means.
+        spread = np.sqrt(
+            spread**2 * np.clip(expected / np.maximum(seen, 1e-300), 1, 4) + (3 * one_event) ** 2
+        )
+        judged = (seen > np.sqrt(_FEWEST_EVENTS) * spread) | (
+            (seen == 0) & (expected > _UNMISSABLE * one_event)
+        )
+        if (
+            name == "variance"
+        ):  # a rare large population carries it, and a sample that lacks one looks precise
+            judged &= seen > 25 * spread
+        scores = np.maximum(abs(expected - seen) - _slack(ours, name), 0) / spread
+        yield name, float(abs(expected - seen).max()), scores[judged]
