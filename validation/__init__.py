@@ -1,0 +1,1 @@
+"""Figures, studies and benchmarks. Run each from the checkout as `python -m validation.NAME`."""

@@ -1,0 +1,5 @@
+import sys
+
+from validation.benchmarks import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""What a capable user would write without agegrid. Nothing here imports it."""
