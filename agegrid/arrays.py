@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.signedinteger[Any]]
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 
@@ -19,6 +19,11 @@ def ragged(lengths: Ints) -> tuple[Ints, Ints]:
     """For each item of runs laid end to end: which run it is in, and its place in that run."""
     run = np.repeat(np.arange(len(lengths)), lengths)
     return run, np.arange(len(run)) - starts(lengths)[run]
+
+
+def sums_by(index: Ints, values: Floats | Ints, length: int = 0) -> Floats:
+    """The sum of the values that have each index."""
+    return np.bincount(index, values, length).astype(np.float64, copy=False)
 
 
 def distinct(values: Floats, gap: float) -> Floats:

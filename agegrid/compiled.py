@@ -11,8 +11,10 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
+Value = TypeVar("Value")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_LANES_FILE = str(Path(__file__).with_name("lanes.py"))
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
 _ARITHMETIC = {"reassoc", "contract", "nsz"}
 
@@ -34,10 +36,8 @@ def inner_kernel(function: Function) -> Function:
 
 def _compile(function: Function, **options: Any) -> Function:
     # numba notices changes to a kernel's own file only, so the files that it calls into join its name.
-    others = {
-        inspect.getfile(item.py_func) for item in function.__globals__.values() if hasattr(item, "py_func")
-    }
-    function.__qualname__ += "_" + _digest(frozenset(others | {__file__}) - {inspect.getfile(function)})
+    others = {inspect.getfile(item.py_func) for item in function.__globals__.values() if hasattr(item, "py_func")}
+    function.__qualname__ += "_" + _digest(frozenset(others | {__file__, _LANES_FILE}) - {inspect.getfile(function)})
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
@@ -72,9 +72,7 @@ def atomic_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
 @_machine_operation
 def atomic_read(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load_atomic(
-            _element(context, builder, array, arguments[0], arguments[1]), "acquire", 8
-        )
+        return builder.load_atomic(_element(context, builder, array, arguments[0], arguments[1]), "acquire", 8)
 
     return numba.int64(array, numba.int64), generate
 
@@ -107,4 +105,16 @@ def unsigned(index: Any) -> Any:
     return int(index)
 
 
+def signed(index: Any) -> int:
+    """A narrow unsigned value as int64, so that arithmetic on it keeps one type."""
+    return int(index)
+
+
+def variable(constant: Value) -> Value:
+    """A constant as an argument. Without this, numba compiles the callee once more for each constant."""
+    return constant
+
+
+numba.extending.overload(signed, inline="always")(lambda index: lambda index: numba.int64(index))
+numba.extending.overload(variable, prefer_literal=False)(lambda constant: lambda constant: constant)
 numba.extending.overload(unsigned, inline="always")(lambda index: lambda index: numba.uint64(index))

@@ -49,9 +49,10 @@ def case_keys(capacity: int) -> Keys:
 
 
 def measure(capacity: int, quick: bool) -> Point:
-    keys, small = case_keys(capacity), case_keys(CAPACITIES[0])
-    # `auto` may try any of these, and none should be loaded on the clock.
-    warm_ups = [small, changed(case_keys(30), solver={"method": "closure"}), simulated(small, 200)]
+    keys, small = case_keys(capacity), case_keys(4)
+    # `auto` may try any of these, and none should load on the clock. They are tiny, to set no peak.
+    warm_ups = [changed(small, solver={"method": method}) for method in ("hierarchy", "closure")]
+    warm_ups.append(simulated(small, 200))
     auto = footprint(keys, warm_ups, repeats=1 if quick else 3)
     # Simulation's memory does not grow with the replicates, so a short run shows it.
     simulation = footprint(simulated(keys, 2000), warm_ups[-1:])

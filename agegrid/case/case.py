@@ -71,9 +71,7 @@ class Case:
         """A copy with some keys changed, as in `{"solver.tolerance": 1e-6}`. None restores the default."""
         with self.blamed():
             changed = Case.from_keys(overridden(self._keys, changes), self.source)
-        if "survey" in self.__dict__ and all(
-            key.startswith(("solver.", "grid.", "output.")) for key in changes
-        ):
+        if "survey" in self.__dict__ and all(key.startswith(("solver.", "grid.", "output.")) for key in changes):
             changed.survey = self.survey
         return changed
 
@@ -119,9 +117,7 @@ class Case:
         if cells > MOST_AGE_CELLS:
             key = "output.age_step" if self.settings.output.age_step else "grid.step"
             with self.blamed():
-                raise bad_value(
-                    key, width, f"this makes more than {MOST_AGE_CELLS:,} age cells. Make it larger."
-                )
+                raise bad_value(key, width, f"this makes more than {MOST_AGE_CELLS:,} age cells. Make it larger.")
         return _multiples(width, max(1, math.ceil(cells)))
 
     @property
@@ -129,14 +125,8 @@ class Case:
         """What the user should know about how the case was read."""
         ages, notes = self.population.founders.ages, []
         if isinstance(ages, AgeDistribution) and ages.share_too_old > 1e-9:
-            notes.append(
-                f"initial.age was cut off at model.max_age; {ages.share_too_old:.2g} of it lay beyond."
-            )
-        if (
-            self.settings.initial.twins
-            and self.settings.initial.count is None
-            and self.settings.initial.ages is None
-        ):
+            notes.append(f"initial.age was cut off at model.max_age; {ages.share_too_old:.2g} of it lay beyond.")
+        if self.settings.initial.twins and self.settings.initial.count is None and self.settings.initial.ages is None:
             notes.append("There is one singlet founder beside the twins; set initial.count = 0 for none.")
         return notes
 
@@ -157,9 +147,7 @@ def overridden(keys: Keys, changes: Keys) -> dict[str, Any]:
         table = result
         for parent in parents:
             if not isinstance(table.setdefault(parent, {}), dict):
-                raise bad_value(
-                    path, value, f"{parent} is {show(table[parent])}, and has no keys. Set it whole."
-                )
+                raise bad_value(path, value, f"{parent} is {show(table[parent])}, and has no keys. Set it whole.")
             table = table[parent]
         if parents == ["parameters"] and last not in table:
             known = suggest(last, table) if table else "Add it under [parameters]."
@@ -223,14 +211,10 @@ def _output_times(settings: Settings) -> Floats:
     if time.every is not None and time.times is not None:
         raise bad_value("time.times", time.times, "time.every is set too. Keep one of them.")
     if time.times and max(time.times) > time.end * (1 + 1e-12):
-        raise bad_value(
-            "time.times", time.times, f"these go past time.end, which is {time.end:g}. Raise that."
-        )
+        raise bad_value("time.times", time.times, f"these go past time.end, which is {time.end:g}. Raise that.")
     if (time.end / time.every if time.every else len(time.times or ())) > MOST_OUTPUT_TIMES:
         key, value = ("time.every", time.every) if time.every else ("time.times", time.times)
-        raise bad_value(
-            key, value, f"this makes more than {MOST_OUTPUT_TIMES:,} output times. Ask for fewer."
-        )
+        raise bad_value(key, value, f"this makes more than {MOST_OUTPUT_TIMES:,} output times. Ask for fewer.")
     inner = _multiples(time.every, int(time.end / time.every)) if time.every else np.array(time.times or [])
     gap = 1e-10 * time.end
     return np.append(distinct(np.append(inner[inner < time.end - gap], 0.0), gap), time.end)
@@ -242,9 +226,7 @@ def _check_windows(settings: Settings) -> None:
     if any(low >= high for low, high in windows):
         raise bad_value("output.windows", windows, "each window is [low, high], with low below high.")
     if windows and (not width or abs(ends / width - np.rint(ends / width)).max() > 1e-9):
-        raise bad_value(
-            "output.windows", windows, "set output.age_step to a width that divides all these ages."
-        )
+        raise bad_value("output.windows", windows, "set output.age_step to a width that divides all these ages.")
 
 
 def _multiples(step: float, count: int) -> Floats:

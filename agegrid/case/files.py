@@ -32,9 +32,7 @@ def load_case(path: str | os.PathLike[str], settings: Keys | None = None) -> Cas
 def _read(file: Path) -> bytes:
     try:
         if file.stat().st_size > LARGEST_CASE_FILE:
-            raise CaseError(
-                f"a case file may have {LARGEST_CASE_FILE:,} bytes at most. Is this the right file?"
-            )
+            raise CaseError(f"a case file may have {LARGEST_CASE_FILE:,} bytes at most. Is this the right file?")
         return file.read_bytes()
     except FileNotFoundError:
         similar = sorted(file.parent.glob("*.[tT][oO][mM][lL]*")) if file.name == CASE_FILE else []
@@ -81,9 +79,7 @@ def _advice(line: str, error: str) -> str:
     if invisible := re.search("[\u00a0\u2000-\u200f\u202f\u2212\u2013\ufeff]", line):
         return f"This line has the special space or dash U+{ord(invisible[0]):04X}. Type a plain one instead."
     if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", value) or re.search(r"=\s*\d+,\d+\s*[,}]", line):
-        return (
-            "This looks like a decimal comma. Write decimals with a point, as in 0.5, and thousands unmarked."
-        )
+        return "This looks like a decimal comma. Write decimals with a point, as in 0.5, and thousands unmarked."
     if "\\" in value:
         return "A backslash starts an escape in double quotes. Use / in paths, or single quotes."
     if "overwrite" in error or "twice" in error:

@@ -24,10 +24,7 @@ def read_founders(initial: InitialSection, parameters: Mapping[str, float], max_
     twins = tuple(initial.twins or ())
     for key in ("age", "ages", "twins"):
         given = getattr(initial, key)
-        if (
-            isinstance(given, float | list)
-            and max(given if isinstance(given, list) else [given], default=0) >= max_age
-        ):
+        if isinstance(given, float | list) and max(given if isinstance(given, list) else [given], default=0) >= max_age:
             raise bad_value(f"initial.{key}", given, _TOO_OLD.format(max_age))
     if initial.ages is not None:
         for key in ("count", "age"):
@@ -35,11 +32,7 @@ def read_founders(initial: InitialSection, parameters: Mapping[str, float], max_
                 problem = "initial.ages already lists every founder. Keep either ages, or count and age."
                 raise bad_value(f"initial.{key}", given, problem)
         return Founders(len(initial.ages), tuple(initial.ages), twins=twins)
-    ages = (
-        _distribution(initial.age, parameters, max_age)
-        if isinstance(initial.age, dict)
-        else (initial.age or 0.0,)
-    )
+    ages = _distribution(initial.age, parameters, max_age) if isinstance(initial.age, dict) else (initial.age or 0.0,)
     if isinstance(initial.count, dict):
         return Founders(_poisson_mean(initial.count), ages, poisson=True, twins=twins)
     return Founders(1 if initial.count is None else initial.count, ages, twins=twins)
@@ -65,9 +58,7 @@ def _number(key: str, value: Any, positive: bool = True) -> float:
 
 def _poisson_mean(table: dict[str, Any]) -> float:
     if table.get("distribution") != "poisson":
-        raise bad_value(
-            "initial.count", table, 'expected a whole number or { distribution = "poisson", mean = 10 }.'
-        )
+        raise bad_value("initial.count", table, 'expected a whole number or { distribution = "poisson", mean = 10 }.')
     _expect_keys("initial.count", table, ("distribution", "mean"))
     mean = _number("initial.count.mean", table["mean"], positive=False)
     if not 0 <= mean <= MOST_FOUNDERS:
@@ -103,15 +94,11 @@ def _distribution(table: dict[str, Any], parameters: Mapping[str, float], max_ag
 def _density(table: dict[str, Any], parameters: Mapping[str, float], max_age: float) -> AgeDistribution:
     _expect_keys("initial.age", table, ("density", "range"))
     ends, formula = table["range"], table["density"]
-    numbers = (
-        [_number("initial.age.range", end, positive=False) for end in ends] if isinstance(ends, list) else []
-    )
+    numbers = [_number("initial.age.range", end, positive=False) for end in ends] if isinstance(ends, list) else []
     if len(numbers) != 2 or not 0 <= numbers[0] < numbers[1]:
         raise bad_value("initial.age.range", ends, "expected [low, high] with 0 <= low < high.")
     if numbers[1] > max_age:
         raise bad_value("initial.age.range", ends, _TOO_OLD.format(max_age))
     if not (isinstance(formula, str) or callable(formula)):
         formula = _number("initial.age.density", formula)
-    return AgeDistribution.from_density(
-        Rate.read("initial.age.density", formula, ["a"], parameters), *numbers
-    )
+    return AgeDistribution.from_density(Rate.read("initial.age.density", formula, ["a"], parameters), *numbers)

@@ -114,12 +114,12 @@ class OutputSection(Section):
     age_step: Positive | None = _key(None, "a positive number, such as 0.25")
     pairs: Annotated[bool, Field(strict=True)] = _key(False, "true or false, without quotes")
     charts: list[Annotated[Count, Field(le=20)]] = _key([], "a list of sizes from 1 to 20, such as [2, 3]")
-    twin_charts: list[Annotated[list[Annotated[Whole, Field(le=10)]], Field(min_length=2, max_length=2)]] = (
-        _key([], "a list of [singlets, pairs], each from 0 to 10, such as [[1, 1], [0, 2]]")
+    twin_charts: list[Annotated[list[Annotated[Whole, Field(le=10)]], Field(min_length=2, max_length=2)]] = _key(
+        [], "a list of [singlets, pairs], each from 0 to 10, such as [[1, 1], [0, 2]]"
     )
-    windows: list[
-        Annotated[list[Annotated[float, Field(ge=0, strict=True)]], Field(min_length=2, max_length=2)]
-    ] = _key([], "a list of [low, high] ages, such as [[0, 1], [1, inf]]")
+    windows: list[Annotated[list[Annotated[float, Field(ge=0, strict=True)]], Field(min_length=2, max_length=2)]] = (
+        _key([], "a list of [low, high] ages, such as [[0, 1], [1, inf]]")
+    )
     meanfield: Annotated[bool, Field(strict=True)] = _key(False, "true or false, without quotes")
     paths: Whole = _key(0, "a whole number from 0 up, such as 20")
 

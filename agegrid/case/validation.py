@@ -39,14 +39,10 @@ def _explain(fault: ErrorDetails, keys: dict[str, Any]) -> CaseError:
     key = f"{section}.{name}" if name else section
     fields = SECTIONS[section].model_fields if name and section in SECTIONS else Settings.model_fields
     if fault["type"] == "missing":
-        return CaseError(
-            f"{key} is missing. Under [{section}], set {name} to {fields[str(name)].description}."
-        )
+        return CaseError(f"{key} is missing. Under [{section}], set {name} to {fields[str(name)].description}.")
     value = keys[section][name] if name else keys[section]
     if key in UNSUPPORTED:
-        return bad_value(
-            key, value, f"this version of agegrid does not support {UNSUPPORTED[key]}. Remove it."
-        )
+        return bad_value(key, value, f"this version of agegrid does not support {UNSUPPORTED[key]}. Remove it.")
     if fault["type"] == "extra_forbidden":
         return bad_value(key, value, f"there is no such key. {_nearest(name or section, fields)}")
     if has_keys and not name:

@@ -29,9 +29,7 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return BAD_INPUT
     except MemoryError:
-        print(
-            "Error: out of memory. Set solver.memory to what is really free, and run again.", file=sys.stderr
-        )
+        print("Error: out of memory. Set solver.memory to what is really free, and run again.", file=sys.stderr)
         return BAD_INPUT
     except Exception:
         traceback.print_exc()

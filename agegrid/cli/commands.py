@@ -19,15 +19,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-CasePath = Annotated[
-    Path, typer.Argument(metavar="CASE", help="A case directory, its case.toml, or a result.nc.")
-]
-Out = Annotated[
-    Path | None, typer.Option("--out", metavar="DIR", help="Where to write. Default: CASE/output.")
-]
-Method = Annotated[
-    str | None, typer.Option("--method", metavar="M", help="Use this in place of solver.method.")
-]
+CasePath = Annotated[Path, typer.Argument(metavar="CASE", help="A case directory, its case.toml, or a result.nc.")]
+Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Where to write. Default: CASE/output.")]
+Method = Annotated[str | None, typer.Option("--method", metavar="M", help="Use this in place of solver.method.")]
 Changes = Annotated[
     list[str] | None,
     typer.Option(
@@ -114,9 +108,7 @@ def validate(
 
 @app.command()
 def plot(
-    path: Annotated[
-        Path, typer.Argument(metavar="RESULT", help="A file that agegrid wrote, or its directory.")
-    ],
+    path: Annotated[Path, typer.Argument(metavar="RESULT", help="A file that agegrid wrote, or its directory.")],
     out: Annotated[
         Path | None, typer.Option("--out", metavar="DIR", help="Where to write. Default: beside it.")
     ] = None,

@@ -25,9 +25,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 def _with_error(result: xr.Dataset, name: str, index: int) -> str:
     """With about as many digits as its error justifies."""
     value = float(result[name][index])
-    errors = [
-        float(result[name + suffix][index]) for suffix in ("_error", "_stderr") if name + suffix in result
-    ]
+    errors = [float(result[name + suffix][index]) for suffix in ("_error", "_stderr") if name + suffix in result]
     if not errors or not errors[0] > 1e-12 * abs(value) or value == 0:
         return f"{value:.8g}"
     return f"{value:.{min(10, max(2, 1 + math.ceil(math.log10(abs(value) / errors[0]))))}g} ± {errors[0]:.1g}"
@@ -40,7 +38,6 @@ def _how(result: xr.Dataset) -> list[str]:
         details.append(f"{', '.join(map(str, np.atleast_1d(about['grid_steps'])))} steps")
     phrases = {
         "order": "order {}",
-        "corrected_to_order": "corrected to order {}",
         "age_of_maturity": "adults counted from age {:.4g}",
         "max_population": "sizes up to {:,}",
     }
@@ -53,22 +50,16 @@ def _how(result: xr.Dataset) -> list[str]:
         lines.append(f"{kind}: {about['estimated_error']:.2g}, for a tolerance of {about['tolerance']:g}")
     elif about["method"] != "montecarlo":
         lines.append("No error estimate: grid.step asks for a single run.")
-    return lines + [
-        f"Note: {note}" for key in ("approximation", "notes") for note in about.get(key, "").splitlines()
-    ]
+    return lines + [f"Note: {note}" for key in ("approximation", "notes") for note in about.get(key, "").splitlines()]
 
 
 def result_summary(result: xr.Dataset, seconds: float) -> str:
     names = [name for name in ("mean", "variance", "extinction") if name in result]
     indices = np.unique(np.linspace(0, result.sizes["t"] - 1, _MOST_TIMES).round().astype(int))
-    rows = [
-        [f"{float(result['t'][i]):.6g}", *(_with_error(result, name, i) for name in names)] for i in indices
-    ]
+    rows = [[f"{float(result['t'][i]):.6g}", *(_with_error(result, name, i) for name in names)] for i in indices]
     lines = [result.attrs["title"], *_how(result), "", table(["t", *names], rows), ""]
     if found := [
-        f"{name} {float(result[name]):.6g}"
-        for name in _SUMMARIES
-        if name in result and np.isfinite(result[name])
+        f"{name} {float(result[name]):.6g}" for name in _SUMMARIES if name in result and np.isfinite(result[name])
     ]:
         lines += [", ".join(found), ""]
     return "\n".join([*lines, f"Solved in {in_time(seconds)}."])
@@ -77,9 +68,7 @@ def result_summary(result: xr.Dataset, seconds: float) -> str:
 def check_summary(case: Case, report: "Report") -> str:
     rows = []
     for name, cost in sorted(report.costs.items(), key=lambda item: item[1].seconds):
-        remark = report.reasons.get(
-            name, "an approximation" * (name == "meanfield" and case.population.interacts)
-        )
+        remark = report.reasons.get(name, "an approximation" * (name == "meanfield" and case.population.interacts))
         rows.append(
             [
                 name,
@@ -147,8 +136,7 @@ def convergence_summary(study: xr.Dataset) -> str:
 
 def validation_summary(study: xr.Dataset) -> str:
     columns = (
-        study[name].values
-        for name in ("against", "compared", "values_compared", "difference", "worst", "passed")
+        study[name].values for name in ("against", "compared", "values_compared", "difference", "worst", "passed")
     )
     rows = [
         [
@@ -162,9 +150,7 @@ def validation_summary(study: xr.Dataset) -> str:
         for against, name, count, difference, worst, passed in zip(*columns, strict=True)
     ]
     failed = int((study["passed"] == 0).sum())
-    verdict = (
-        f"Failed: {failed} of {len(rows)} comparisons." if failed else f"Passed: all {len(rows)} comparisons."
-    )
+    verdict = f"Failed: {failed} of {len(rows)} comparisons." if failed else f"Passed: all {len(rows)} comparisons."
     skipped = [f"Skipped {line}" for line in study.attrs.get("skipped", "").splitlines()]
     header = ["against", "variable", "values", "largest difference", "of allowed", ""]
     return "\n".join([study.attrs["title"], *_how(study), "", table(header, rows), "", *skipped, verdict])

@@ -117,9 +117,7 @@ def write(dataset: "xr.Dataset", file: Path, summary: str, with_plots: bool) -> 
     except AgegridError as error:
         problems.append(f"The plots are missing: {error}")
     # A plot of an earlier run beside this result would mislead.
-    for stale in {
-        file.parent / f"{name}.png" for name in FIGURES[dataset.attrs.get("study", "result")]
-    } - set(drawn):
+    for stale in {file.parent / f"{name}.png" for name in FIGURES[dataset.attrs.get("study", "result")]} - set(drawn):
         with suppress(OSError):
             stale.unlink()
     print(summary)

@@ -25,20 +25,14 @@ def leslie_matrix(case: Case, step: float, classes: int | None = None) -> Floats
     if classes is None:
         settled = settle(case, case.age_edges)
         rate = 0.0 if math.isnan(settled.growth) else settled.growth
-        beyond = np.logaddexp.accumulate(
-            np.logaddexp.reduce(settled.life.log_terms(1.0, rate), axis=1)[::-1]
-        )[::-1]
+        beyond = np.logaddexp.accumulate(np.logaddexp.reduce(settled.life.log_terms(1.0, rate), axis=1)[::-1])[::-1]
         classes = math.ceil(settled.life.edges[np.count_nonzero(beyond > beyond[0] - 20)] / step - 1e-9)
     if classes > MOST_LESLIE_CLASSES:
-        raise CaseError(
-            f"this Leslie matrix would have {classes:,} classes. Give a larger step, or fewer classes."
-        )
+        raise CaseError(f"this Leslie matrix would have {classes:,} classes. Give a larger step, or fewer classes.")
     edges = step * np.arange(classes + 2)
     life = lives_of(case, edges)(0).refined(0.0, edges[-1])
     if not life.sound[life.edges[:-1] < edges[-2]].all():
-        raise CaseError(
-            f"a rate is negative or not a number before age {edges[-2]:g}. Mend it, or give fewer classes."
-        )
+        raise CaseError(f"a rate is negative or not a number before age {edges[-2]:g}. Mend it, or give fewer classes.")
     firsts = np.searchsorted(life.edges, edges * (1 - 1e-13))
     lived, born = (_by_class(life.log_terms(factor, 0.0), firsts) for factor in (1.0, life.fertility))
     alive = np.where(np.isfinite(lived), lived, np.inf)

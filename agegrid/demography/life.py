@@ -15,9 +15,7 @@ from agegrid.model.scan import gauss, scan
 _NODES, _WEIGHTS = gauss(8)
 # Integrates the polynomial through the nodes from the start of a panel to each node.
 PARTIAL = (
-    legendre.legval(
-        2 * _NODES - 1, legendre.legint(np.linalg.inv(legendre.legvander(2 * _NODES - 1, 7)), lbnd=-1)
-    ).T
+    legendre.legval(2 * _NODES - 1, legendre.legint(np.linalg.inv(legendre.legvander(2 * _NODES - 1, 7)), lbnd=-1)).T
     / 2
 )
 _EXTENSIONS, _EXTENSION = 9, 8.0
@@ -27,9 +25,7 @@ _NEGLIGIBLE = 1e-10
 def why_no_summaries(population: Population) -> str | None:
     if not population.pair_birth.is_zero:
         return "model.pair_birth is set"
-    others = [
-        f"{rate.key} uses {name}" for rate in population.rates[:2] for name in rate.variables if name != "a"
-    ]
+    others = [f"{rate.key} uses {name}" for rate in population.rates[:2] for name in rate.variables if name != "a"]
     return others[0] if others else None
 
 
@@ -39,13 +35,9 @@ class Life:
     def __init__(self, population: Population, edges: Floats) -> None:
         self.population, self.edges, self.widths = population, edges, np.diff(edges)[:, None]
         self.ages, self.weights = edges[:-1, None] + self.widths * _NODES, self.widths * _WEIGHTS
-        self.birth, death = (
-            np.broadcast_to(rate(a=self.ages), self.ages.shape) for rate in population.rates[:2]
-        )
+        self.birth, death = (np.broadcast_to(rate(a=self.ages), self.ages.shape) for rate in population.rates[:2])
         self.sound = ((self.birth >= 0) & (death >= 0) & (self.birth < np.inf)).all(axis=1)
-        self.birth, self.death = (
-            np.where(rate >= 0, rate, 0.0).clip(max=1e100) for rate in (self.birth, death)
-        )
+        self.birth, self.death = (np.where(rate >= 0, rate, 0.0).clip(max=1e100) for rate in (self.birth, death))
         self.hazard, self.hazard_at_edges = self.cumulative(self.death + population.fission * self.birth)
         self.ends = edges[-1] >= population.max_age
 
@@ -64,9 +56,7 @@ class Life:
             self.edges[:-1] * growth < 45 + shown * abs(growth)
         )
         parts = (
-            np.ceil((change + np.diff(births) * (births[:-1] < 100)).clip(1, 300) * matters)
-            .clip(1)
-            .astype(np.int64)
+            np.ceil((change + np.diff(births) * (births[:-1] < 100)).clip(1, 300) * matters).clip(1).astype(np.int64)
         )
         return self if parts.max() == 1 else Life(self.population, subdivide(self.edges, parts))
 
@@ -97,12 +87,8 @@ class Life:
         growth = 0.0
         for _ in range(200 if self.log_integral(self.fertility) > -np.inf else 0):
             level = self.log_integral(self.fertility, growth)
-            growth += (
-                change := level * math.exp(level - self.log_integral(self.fertility * self.ages, growth))
-            )
-            if abs(level) < 1e-13 * (1 + abs(growth * self.edges[-1]) * 1e-2) or abs(change) < 1e-14 * abs(
-                growth
-            ):
+            growth += (change := level * math.exp(level - self.log_integral(self.fertility * self.ages, growth)))
+            if abs(level) < 1e-13 * (1 + abs(growth * self.edges[-1]) * 1e-2) or abs(change) < 1e-14 * abs(growth):
                 return growth
         return math.nan
 
@@ -113,9 +99,7 @@ def lives_of(case: Case, marks: Floats) -> Callable[[int], Life]:
     rates, edges = [rate for rate in population.rates[:2] if rate.uses("a")], [np.zeros(1)]
 
     def curves(ages: Floats) -> Floats:
-        return np.column_stack(
-            [np.where((value := rate(a=ages)) >= 0, value, 0).clip(max=1e100) for rate in rates]
-        )
+        return np.column_stack([np.where((value := rate(a=ages)) >= 0, value, 0).clip(max=1e100) for rate in rates])
 
     def life(extension: int) -> Life:
         while len(edges) < extension + 2:

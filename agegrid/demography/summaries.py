@@ -50,12 +50,8 @@ def summaries(case: Case) -> Fields:
     if not math.isnan(growth):
         cell = np.searchsorted(edges, life.edges[:-1], side="right") - 1
         if math.isfinite(total := integral(1.0, growth)):
-            stable = np.bincount(cell, np.exp(life.log_terms(1.0, growth) - total).sum(axis=1), len(edges))[
-                :-1
-            ]
-        value = np.bincount(cell, (_reproductive_value(life, growth) * life.weights).sum(axis=1), len(edges))[
-            :-1
-        ]
+            stable = np.bincount(cell, np.exp(life.log_terms(1.0, growth) - total).sum(axis=1), len(edges))[:-1]
+        value = np.bincount(cell, (_reproductive_value(life, growth) * life.weights).sum(axis=1), len(edges))[:-1]
     return fields | {"stable_age": stable / np.diff(edges), "reproductive_value": value / np.diff(edges)}
 
 
@@ -66,9 +62,7 @@ def _reproductive_value(life: Life, growth: float) -> Floats:
     # Across a panel that nobody survives, the value is what is earned at once.
     steep, within = abs(across) > 8, np.clip(within, -20, 20)
     earned = life.fertility * np.exp(-within)
-    gains = np.where(
-        steep, life.fertility[:, 0] / np.maximum(loss[:, 0], 1e-300), (earned * life.weights).sum(axis=1)
-    )
+    gains = np.where(steep, life.fertility[:, 0] / np.maximum(loss[:, 0], 1e-300), (earned * life.weights).sum(axis=1))
     at_edges = [0.0]
     for gain, kept in zip(gains[::-1].tolist(), np.exp(-across.clip(-50, 700))[::-1].tolist(), strict=True):
         at_edges.append(min(1e300, gain + kept * at_edges[-1]))
@@ -90,7 +84,5 @@ def _extinction(life: Life) -> float:
 
     low, high = 0.0, 1.0
     for _ in range(34):
-        low, high = (
-            ((low + high) / 2, high) if surplus((low + high) / 2) > -1e-11 else (low, (low + high) / 2)
-        )
+        low, high = ((low + high) / 2, high) if surplus((low + high) / 2) > -1e-11 else (low, (low + high) / 2)
     return 1.0 if low == 0 else 0.0 if high == 1 else 1 - (low + high) / 2

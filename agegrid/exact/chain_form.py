@@ -51,9 +51,7 @@ class _Ageing:
         if self.phases == 1 or not population.fission:
             return None
         full = self.hazard(ages)[1]
-        return lambda n, t: np.clip(
-            np.diff(values(population.birth, a=ages, n=n, t=t), axis=0)[0] / full, 0, 1
-        )
+        return lambda n, t: np.clip(np.diff(values(population.birth, a=ages, n=n, t=t), axis=0)[0] / full, 0, 1)
 
     def holds_up_to(self, top: int) -> int:
         """The largest size, at most `top`, below which no probe contradicts this."""
@@ -174,9 +172,7 @@ def _run(ageing: _Ageing, chain: PhaseChain, steady: bool) -> tuple[Floats, floa
     """P(n, t), the probability lost, and the birth flux on both sides of each time."""
     case, sizes = ageing.case, np.arange(chain.top + 1.0)
     breaks = [rate.breaks("t", 0.0, case.end, {"n": sizes}) for rate in case.population.rates]
-    states = chain.evolve(
-        ageing.start(chain), case.times, np.concatenate((case.survey.times.breaks, *breaks)), steady
-    )
+    states = chain.evolve(ageing.start(chain), case.times, np.concatenate((case.survey.times.breaks, *breaks)), steady)
     rows = [
         (chain.size_distribution(state), state[-1], [chain.birth_flux(state, time * side) for side in _SIDES])
         for time, state in zip(case.times, states, strict=True)
@@ -194,9 +190,7 @@ def chain_form(case: Case) -> ClosedForm | None:
     budget = _MOST_WORK / (4 if independent(case) else 1)
     best, smaller, top = None, 0, _first_top(case, phases)
     with suppress(Refusal):
-        while (
-            math.comb(top + phases, phases) * phases <= _MOST_COUNTS and top * len(case.times) <= MOST_VALUES
-        ):
+        while math.comb(top + phases, phases) * phases <= _MOST_COUNTS and top * len(case.times) <= MOST_VALUES:
             if (top := ageing.holds_up_to(top)) <= smaller:
                 break
             chain = ageing.chain(top, budget)

@@ -41,11 +41,7 @@ def division_form(case: Case) -> ClosedForm | None:
         return None
     shape, mean_time, size = fit[0], fit[0] / fit[1], founders.mean_size
     t = case.times / mean_time
-    if (
-        not 0.1 <= shape <= 1000
-        or (2 ** (1 / shape) - 1) * shape * t[-1] > 100
-        or len(t) * (t[-1] + 5) ** 2 > 1e5
-    ):
+    if not 0.1 <= shape <= 1000 or (2 ** (1 / shape) - 1) * shape * t[-1] > 100 or len(t) * (t[-1] + 5) ** 2 > 1e5:
         return None
 
     def fields(rate: Floats, mean: Floats, order: int) -> Fields:

@@ -60,9 +60,7 @@ class PhaseChain:
         if min(offspring) < 0 or abs(sum(offspring) - 1) > 1e-9:
             raise bad_value("offspring", list(offspring), "expected chances that add up to 1.")
         if (states := math.comb(top + phases, phases)) > MOST_STATES:
-            raise Refusal(
-                f"this chain has {states:,} states, more than {MOST_STATES:,}. Lower top or phases."
-            )
+            raise Refusal(f"this chain has {states:,} states, more than {MOST_STATES:,}. Lower top or phases.")
         self.top, self.phases, self.states = top, phases, states
         self.allowance, self.work = allowance, 0.0
         self._ranks = np.array([[math.comb(s + j, j + 1) for s in range(top + 1)] for j in range(phases)])
@@ -80,9 +78,7 @@ class PhaseChain:
             moves = [(last * chance, phases - 1, 0, size) for size, chance in litters]
             self._add(lambda n, t: phase_rate * share(n, t), 1, moves)
         if fission:
-            self._add(
-                birth, 1, [(count * chance, j, 0, size) for j, count in stages for size, chance in litters]
-            )
+            self._add(birth, 1, [(count * chance, j, 0, size) for j, count in stages for size, chance in litters])
         else:
             self._add(birth, 1, [(sizes * chance, None, 0, size) for size, chance in litters if size])
         self._add(death, 1, [(count, j, 0, 0) for j, count in stages])
@@ -102,9 +98,7 @@ class PhaseChain:
         counts[:, enters] += number
         return self._index(counts)
 
-    def _add(
-        self, rate: SizeRate | None, fewest: int, moves: Sequence[tuple[Any, int | None, int, int]]
-    ) -> None:
+    def _add(self, rate: SizeRate | None, fewest: int, moves: Sequence[tuple[Any, int | None, int, int]]) -> None:
         """A move is: its ways to happen in each state, the stage left, the stage entered, and by how many."""
         if rate is None or not moves:
             return
@@ -161,9 +155,7 @@ class PhaseChain:
             np.add.at(after, self._moved(sources, None, int(stage), 1), stage_chances[stage] * state[sources])
         return after
 
-    def evolve(
-        self, state: Floats, times: Floats, breaks: ArrayLike = (), steady: bool = False
-    ) -> Iterator[Floats]:
+    def evolve(self, state: Floats, times: Floats, breaks: ArrayLike = (), steady: bool = False) -> Iterator[Floats]:
         """The state at each of these ascending times. `steady` promises that no rate depends on time."""
         now, jumps = 0.0, np.unique(np.asarray(breaks, dtype=float))
         fixed = self.generator(0.0) if steady else None

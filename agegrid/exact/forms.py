@@ -36,9 +36,7 @@ def _useful(form: ClosedForm) -> ClosedForm:
         if np.isfinite(field).all()
         and form.errors[key] <= 1e-3 * abs(field).max() + 1e-6 * (key == "extinction") + 1e-12
     ]
-    return ClosedForm(
-        form.name, {key: form.fields[key] for key in keys}, {key: form.errors[key] for key in keys}
-    )
+    return ClosedForm(form.name, {key: form.fields[key] for key in keys}, {key: form.errors[key] for key in keys})
 
 
 def closed_forms(case: Case) -> list[ClosedForm]:

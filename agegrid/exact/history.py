@@ -98,17 +98,11 @@ def history_density(case: Case, born: ArrayLike, died: ArrayLike = np.inf, t: fl
     end = case.end if t is None else float(t)
     if not 0 <= end <= case.end:
         raise bad_value("t", t, f"expected a time from 0 to time.end, which is {case.end:g}.")
-    births, deaths = np.broadcast_arrays(
-        np.atleast_1d(np.asarray(born, dtype=float)), np.asarray(died, dtype=float)
-    )
+    births, deaths = np.broadcast_arrays(np.atleast_1d(np.asarray(born, dtype=float)), np.asarray(died, dtype=float))
     if not (np.isfinite(births) & (births <= end) & (deaths > np.maximum(births, 0))).all():
-        raise bad_value(
-            "born", births.tolist(), "everyone must be born by t, and die after both birth and time 0."
-        )
+        raise bad_value("born", births.tolist(), "everyone must be born by t, and die after both birth and time 0.")
     shape, people = births.shape[:-1], births.shape[-1]
     births, deaths = (array.reshape(int(np.prod(shape)), people) for array in (births, deaths))
     step = 1 + _CHUNK // ((people + 1) ** 2 * (len(case.survey.ages.knots) + len(case.survey.times.knots)))
-    parts = [
-        _densities(case, births[i : i + step], deaths[i : i + step], end) for i in range(0, len(births), step)
-    ]
+    parts = [_densities(case, births[i : i + step], deaths[i : i + step], end) for i in range(0, len(births), step)]
     return np.concatenate([np.empty(0), *parts]).reshape(shape)

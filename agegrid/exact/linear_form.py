@@ -49,17 +49,13 @@ def _linear_sizes(case: Case, birth: float, death: float) -> Fields:
 
     extinct, alive, single = np.array([line_chances(time, birth, death) for time in times]).T
     top = (mean + 12 * np.sqrt(variance) + 40 / single).max()
-    lines = np.minimum(
-        founders.size_range[1], 28 * np.sqrt(founders.mean_size * alive * extinct + drawn * alive) + 30
-    )
+    lines = np.minimum(founders.size_range[1], 28 * np.sqrt(founders.mean_size * alive * extinct + drawn * alive) + 30)
     terms = lines @ (np.minimum(top, 28 * np.sqrt(variance) + 160 / single) + 1000)
     if top * len(times) <= MOST_VALUES and terms <= _MOST_TERMS:
         fixed = round(founders.mean_size - drawn)
         fields["probability"] = np.array(
             [
-                from_lines(
-                    convolve(binomial(fixed, s, q), survivor_distribution([], [], drawn * s)), p, int(top)
-                )
+                from_lines(convolve(binomial(fixed, s, q), survivor_distribution([], [], drawn * s)), p, int(top))
                 for q, s, p in zip(extinct, alive, single, strict=True)
             ]
         )

@@ -36,9 +36,7 @@ class Lives:
             raise Refusal("this form needs rates whose jumps and kinks stay at one age or one time.")
         self.case, self.population, self.order, self._nodes = case, case.population, order, 0.0
         founders = case.population.founders
-        ages, counts = np.unique(
-            founders.ages if isinstance(founders.ages, tuple) else [], return_counts=True
-        )
+        ages, counts = np.unique(founders.ages if isinstance(founders.ages, tuple) else [], return_counts=True)
         singles = counts if len(ages) != 1 and not founders.spread else [founders.count]
         self.counts: Floats = np.concatenate((singles, np.full(len(founders.twins), 2.0)))
         self.twin = np.arange(len(self.counts)) >= len(singles)
@@ -58,14 +56,10 @@ class Lives:
     def _exposure(self) -> Callable[[Floats, Floats, Floats], Floats]:
         survey = self.case.survey
         if not any(depends(rate, "t") for rate in self._exits):
-            by_age = antiderivative(
-                lambda a: self._exit_rate(a=a), subdivide(survey.ages.knots, 4), self.order
-            )
+            by_age = antiderivative(lambda a: self._exit_rate(a=a), subdivide(survey.ages.knots, 4), self.order)
             return lambda age, time, span: by_age(age + span) - (by_age(age) if age.any() else 0)
         if not any(depends(rate, "a") for rate in self._exits):
-            by_time = antiderivative(
-                lambda t: self._exit_rate(t=t), subdivide(survey.times.knots, 4), self.order
-            )
+            by_time = antiderivative(lambda t: self._exit_rate(t=t), subdivide(survey.times.knots, 4), self.order)
             return lambda age, time, span: by_time(time + span) - by_time(time)
         return self._along_lines
 
@@ -118,9 +112,7 @@ class Lives:
         if spread:
             shifted = np.append(self.age_knots, cuts) - times[:, None]
             high = np.minimum(spread.high, self.population.max_age - times)
-            drawn, age, weight = rule(
-                spread.low, high, [self._density_knots, self.age_knots, shifted], self.order
-            )
+            drawn, age, weight = rule(spread.low, high, [self._density_knots, self.age_knots, shifted], self.order)
             row, group = np.append(row, drawn), np.append(group + 1, 0 * drawn)
             start, mass = np.append(start, age), np.append(mass, weight * spread.pdf(age))
         return row, group, start + times[row], mass * self.survival(start, 0, times[row])

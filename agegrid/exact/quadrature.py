@@ -64,9 +64,7 @@ def piecewise(edges: Floats, coefficients: Floats, points: Floats) -> Floats:
     return np.asarray(legendre.legval(place, coefficients[:, panel], tensor=False))
 
 
-def antiderivative(
-    function: Callable[[Floats], Floats], edges: Floats, order: int
-) -> Callable[[Floats], Floats]:
+def antiderivative(function: Callable[[Floats], Floats], edges: Floats, order: int) -> Callable[[Floats], Floats]:
     """x ↦ the integral from edges[0] to x of a function that is smooth between the edges."""
     widths = np.diff(edges)
     series = to_legendre(order) @ function(edges[:-1] + widths * gauss(order)[0][:, None])

@@ -27,16 +27,11 @@ def _survivor_fields(case: Case, order: int) -> Fields:
     }
     most = fixed.sum() + 2 * arrivals.max() + 100
     if most * len(case.times) <= MOST_VALUES and len(fixed) * len(case.times) * (most + 3e4) <= 2e9:
-        rows = [
-            survivor_distribution(chances, fixed, mean)
-            for chances, mean in zip(survival.T, arrivals, strict=True)
-        ]
+        rows = [survivor_distribution(chances, fixed, mean) for chances, mean in zip(survival.T, arrivals, strict=True)]
         fields["probability"] = np.array([padded(row, (max(map(len, rows)),)) for row in rows])
     if case.settings.output.pairs and fits(case, 2):
         fields["pair_density"] = outer(density, density) - pairs_within(lives, each)
-    if (sizes := charts_asked(case)) and fixed.sum() * (
-        density.size * len(widths) ** (max(sizes) - 1) + 1e4
-    ) <= 5e7:
+    if (sizes := charts_asked(case)) and fixed.sum() * (density.size * len(widths) ** (max(sizes) - 1) + 1e4) <= 5e7:
         charts = power_charts(drawn, lambda _: np.exp(-arrivals), max(sizes))
         for group in np.repeat(np.arange(len(fixed)), fixed.astype(int)):
             charts = joined_charts(charts, each[group], 1 - survival[group])

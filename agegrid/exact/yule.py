@@ -44,9 +44,7 @@ def yule_window_mean(low: ArrayLike, high: ArrayLike, t: ArrayLike, birth: float
     return _founder(low, high, t, age_rate) + yule_descendants(low, high, t, birth)
 
 
-def yule_window_variance(
-    low: ArrayLike, high: ArrayLike, t: ArrayLike, birth: float, age_rate: float
-) -> Floats:
+def yule_window_variance(low: ArrayLike, high: ArrayLike, t: ArrayLike, birth: float, age_rate: float) -> Floats:
     """Var = ∬X⁽²⁾ + ∫X⁽¹⁾ − (∫X⁽¹⁾)² = f (1 − f) + y (1 + y)."""
     founder, young = _founder(low, high, t, age_rate), yule_descendants(low, high, t, birth)
     return founder * (1 - founder) + young * (1 + young)

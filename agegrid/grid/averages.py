@@ -38,9 +38,7 @@ class Averages:
 
     def __init__(self, case: Case, cohorts: Cohorts) -> None:
         self.case, self.cohorts, self.population = case, cohorts, case.population
-        self._steps = CellMeans(
-            case, cohorts, cohorts.times[:-1], cohorts.times[1:], np.arange(cohorts.steps) + 1
-        )
+        self._steps = CellMeans(case, cohorts, cohorts.times[:-1], cohorts.times[1:], np.arange(cohorts.steps) + 1)
         self._reports = np.array(sorted(cohorts.reports))
         self._instants = CellMeans(case, cohorts, *[cohorts.times[self._reports]] * 2, self._reports)
         self._age_terms = {rate: partial(_age_terms, rate) for rate in self.population.rates[:2]}
@@ -48,9 +46,7 @@ class Averages:
         # The factors of e that each cohort has lost at least, before the latest step and during it.
         self._step, self._lost_before, self._losing = -1, np.zeros(len(cohorts)), np.zeros(len(cohorts))
 
-    def during(
-        self, step: int, counts: Ints | Floats, first: int = 0, occupied: Bools | bool = True
-    ) -> Rates:
+    def during(self, step: int, counts: Ints | Floats, first: int = 0, occupied: Bools | bool = True) -> Rates:
         """The means over a step, for levels with these counts of each kind and for cohorts from `first` on.
 
         A bad rate is an error in the `occupied` levels, if the population can reach them.
@@ -84,21 +80,15 @@ class Averages:
                     continue
                 for row, interval in enumerate(steps):
                     level = levels[row if len(levels) > 1 else 0]
-                    each[index, row, : cells.counts[interval]] = self._sampled(
-                        rate, cells, interval, 0, level
-                    )
+                    each[index, row, : cells.counts[interval]] = self._sampled(rate, cells, interval, 0, level)
             arrival = np.concatenate([level.mean_in_time(self.population.immigration, 0) for level in levels])
             yield steps, Rates(each, arrival + np.zeros(len(steps)), None)
 
-    def _at(
-        self, counts: Ints | Floats, start: float, stop: float, occupied: Bools | bool | None
-    ) -> LevelRates:
+    def _at(self, counts: Ints | Floats, start: float, stop: float, occupied: Bools | bool | None) -> LevelRates:
         levels = self._levels
         if levels is None or levels.counts is not counts or self.population.uses("t"):
             times = (
-                time_nodes(start, stop, self.case.survey.times.knots, PANEL_RULE)
-                if self.population.uses("t")
-                else None
+                time_nodes(start, stop, self.case.survey.times.knots, PANEL_RULE) if self.population.uses("t") else None
             )
             levels = self._levels = LevelRates(self.case, counts, start, times)
         levels.occupied = occupied
@@ -139,9 +129,7 @@ class Averages:
     def _sampled(self, rate: Rate, cells: CellMeans, interval: int, first: int, levels: LevelRates) -> Floats:
         cohort = np.arange(first, cells.counts[interval])
         at = cells.nodes(interval, cohort, rate.uses("t"))
-        return levels.mean(
-            rate, 1, {"a": at.age, "t": at.time}, lambda values: at.totals(values, len(cohort))
-        )
+        return levels.mean(rate, 1, {"a": at.age, "t": at.time}, lambda values: at.totals(values, len(cohort)))
 
     def _pair_means(self, levels: LevelRates, cohort: Ints, start: float, stop: float) -> Floats:
         count, survey = len(cohort), self.case.survey
@@ -154,9 +142,7 @@ class Averages:
                 "a2": np.tile(at.age, len(at.age)),
                 "t": np.array([time]),
             }
-            sums += weight * levels.mean(
-                self.population.pair_birth, 2, point, partial(_pair_totals, at, count)
-            )
+            sums += weight * levels.mean(self.population.pair_birth, 2, point, partial(_pair_totals, at, count))
             measure += weight * _pair_totals(at, count, np.ones((1, 1)))[0]
         return (sums / np.where(measure > 0, measure, 1.0)).reshape(len(sums), count, count)
 
@@ -188,7 +174,5 @@ def _age_terms(rate: Rate, ages: Floats) -> Floats | None:
 
 
 def _pair_totals(at: Nodes, count: int, values: Floats) -> Floats:
-    table = np.broadcast_to(values, (len(values), len(at.age) ** 2)).reshape(
-        len(values), len(at.age), len(at.age)
-    )
+    table = np.broadcast_to(values, (len(values), len(at.age) ** 2)).reshape(len(values), len(at.age), len(at.age))
     return at.totals(at.totals(table, count).swapaxes(1, 2), count).reshape(len(values), count * count)

@@ -80,9 +80,7 @@ class CellMeans:
                 )
             if (by_age := self._by_age[terms]) is None:
                 return None
-            born = np.rint(self.cohorts.earliest[self.first :][: means.shape[2]] / self._width).astype(
-                np.int64
-            )
+            born = np.rint(self.cohorts.earliest[self.first :][: means.shape[2]] / self._width).astype(np.int64)
             age = self.steps_begun[self.held.start : self.held.stop, None] - 1 - born
             means = by_age.take(np.where(self._exists, age, -1), axis=1, mode="wrap")
         means[:, *self._cells] = self._nodes.totals(values, len(self._cells[0]))
@@ -99,9 +97,7 @@ class CellMeans:
     @cached_property
     def _lattice_nodes(self) -> Nodes:
         """Of one cohort during each step of its life."""
-        cohort = Cohorts(
-            self.case.population, np.array([0.0, self._width]), np.empty(0), {}, with_founders=False
-        )
+        cohort = Cohorts(self.case.population, np.array([0.0, self._width]), np.empty(0), {}, with_founders=False)
         edges = self._width * np.arange(self._ages + 1)
         return cell_nodes(
             cohort, np.zeros(self._ages, np.int64), edges[:-1], edges[1:], self.case.survey.ages.knots, None

@@ -65,13 +65,9 @@ class Cohorts:
         """The cohorts that are one step wide and start on a multiple of it, if all steps are equal."""
         step = self.times[-1] / self.steps
         place = self.earliest / step
-        regular = (abs(place - np.rint(place)) < 1e-9) & (
-            abs((self.latest - self.earliest) / step - 1) < 1e-9
-        )
+        regular = (abs(place - np.rint(place)) < 1e-9) & (abs((self.latest - self.earliest) / step - 1) < 1e-9)
         # Drawn founders are averaged by their density unless nearly all their cohorts can do without.
-        regular[: self.spread_count] &= (
-            np.count_nonzero(~regular[: self.spread_count]) < 0.5 * self.spread_count
-        )
+        regular[: self.spread_count] &= np.count_nonzero(~regular[: self.spread_count]) < 0.5 * self.spread_count
         return np.asarray(regular & (np.ptp(np.diff(self.times)) < 1e-9 * step))
 
     def founder_shares(self, youngest: Floats, oldest: Floats) -> Floats:
@@ -87,9 +83,7 @@ class Cohorts:
         if spread := self.spread_count:
             shares = self.founder_shares(-self.latest[:spread], -self.earliest[:spread])
             shares[0] += max(0.0, 1 - shares.sum())  # the oldest cohort takes the tail
-            rows += [
-                (cohort, SINGLET, most, share, True) for cohort, share in enumerate(shares / shares.sum())
-            ]
+            rows += [(cohort, SINGLET, most, share, True) for cohort, share in enumerate(shares / shares.sum())]
         listed = () if self.spread else founders.ages
         assert isinstance(listed, tuple)
         for cohort in range(spread, self.founder_count):
@@ -103,9 +97,7 @@ class Cohorts:
                 rows.append((cohort, DOUBLET, pairs, pairs, False))
         kinds = (SINGLET, DOUBLET) if self.population.has_twins else (SINGLET,)
         rows += [
-            (cohort, kind, UNLIMITED, 0, False)
-            for cohort in range(self.founder_count, len(self))
-            for kind in kinds
+            (cohort, kind, UNLIMITED, 0, False) for cohort in range(self.founder_count, len(self)) for kind in kinds
         ]
         table = np.array(rows, dtype=float).reshape(-1, 5).T
         cohort_of, kind_of, capacity = table[:3].astype(np.int64, order="C")

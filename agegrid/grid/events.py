@@ -38,9 +38,7 @@ def list_events(population: Population) -> list[Event]:
         for litter, chance in enumerate(() if population.birth.is_zero else population.offspring):
             if chance and (litter or population.fission):
                 newborns = (DOUBLET, litter // 2) if population.has_twins else (SINGLET, litter)
-                events.append(
-                    Event(BIRTH, size * chance, kind, bereaved if population.fission else kind, *newborns)
-                )
+                events.append(Event(BIRTH, size * chance, kind, bereaved if population.fission else kind, *newborns))
     if not (population.immigration.is_zero and population.pair_birth.is_zero):
         events.append(Event(ARRIVAL, 1.0, NOBODY, NOBODY, SINGLET, 1))
     return events

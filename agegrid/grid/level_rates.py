@@ -21,9 +21,7 @@ class LevelRates:
 
     occupied: Bools | bool | None = True  # where a bad rate is an error; None at an instant, where none is
 
-    def __init__(
-        self, case: Case, counts: Ints | Floats, start: float, times: tuple[Floats, Floats] | None
-    ) -> None:
+    def __init__(self, case: Case, counts: Ints | Floats, start: float, times: tuple[Floats, Floats] | None) -> None:
         """`times` are nodes and weights for a mean over the interval."""
         self.case, self.counts, self.start = case, counts, start
         self._times, self._weights = times or (np.array([start]), np.ones(1))
@@ -42,10 +40,7 @@ class LevelRates:
             self._factors[rate] = None
             if rate.terms is not None:
                 shape = len(self._size), len(self._times)
-                values = [
-                    np.broadcast_to(factor(**self._variables, t=self._times), shape)
-                    for factor, _ in rate.terms
-                ]
+                values = [np.broadcast_to(factor(**self._variables, t=self._times), shape) for factor, _ in rate.terms]
                 if (sound := if_sound(np.where(self._size > 0, values, 0.0))) is not None:
                     self._factors[rate] = (sound @ self._weights).T
         return self._factors[rate]
@@ -63,9 +58,7 @@ class LevelRates:
             self._in_time[rate] = means[:, 0]
         return self._in_time[rate]
 
-    def mean(
-        self, rate: Rate, fewest: int, point: dict[str, Floats], reduce: Callable[[Floats], Floats]
-    ) -> Floats:
+    def mean(self, rate: Rate, fewest: int, point: dict[str, Floats], reduce: Callable[[Floats], Floats]) -> Floats:
         """One row of reduced values per level. The rate is 0 in levels of fewer than `fewest` individuals."""
         point = {name: values[None] for name, values in point.items()}
         needed = self._size >= (fewest if self._whole else 1e-300 * fewest)

@@ -63,13 +63,11 @@ class Mesh:
             # Where cohorts are cheap, founders' cohorts as wide as the step give the cleanest series.
             width = min(self._width, spread.age_at(0.75) - spread.age_at(0.25))
             self._lattice_founders = case.end / width < 200 and _occupied(spread)[1] / width < 1000
-            self._width = (
-                case.end / math.ceil(case.end / width - 1e-9) if self._lattice_founders else self._width
-            )
+            self._width = case.end / math.ceil(case.end / width - 1e-9) if self._lattice_founders else self._width
         self._legs = [self._leg(everything)]
-        self._longest = longest_step(population, case.end, case.survey.reach.largest)
+        self.longest_step = longest_step(population, case.end, case.survey.reach.largest)
         if style.explicit:
-            self._longest = min(self._longest, max(1 / typical_rate(case), case.end / 2000))
+            self.longest_step = min(self.longest_step, max(1 / typical_rate(case), case.end / 2000))
         if len(everything) > 2 and (style.always_apart or len(self._legs[0].times) > style.cells + 2):
             # Many output times force a fine grid. A coarse pass to each of them can cost far less.
             apart = [self._leg(everything[[0, 1]])] + [self._leg(index[None]) for index in everything[2:]]
@@ -82,10 +80,24 @@ class Mesh:
         """Whether the error should be a series in powers of the step."""
         return self.case.survey.smooth and all(leg.aligned for leg in self._legs)
 
+    @property
+    def graded(self) -> bool:
+        """Whether drawn founders' cohorts widen into the tails, where the rates tell their ages apart."""
+        population = self.case.population
+        graded = population.founders.spread and not (self._lattice_founders or self.case.settings.grid.step)
+        return bool(graded) and population.uses("a")
+
     def after(self, refinement: int) -> int:
         """The next refinement. Close grids extrapolate well and cheaply, but magnify irregular errors."""
         ratio = 1.5 if not self.regular else 1.2 if self.style.cost_power > 2.5 else 1.33
         return max(refinement + 1, round(refinement * ratio))
+
+    def ladder(self, count: int) -> list[int]:
+        """The first refinements."""
+        refinements = [self.first]
+        while len(refinements) < count:
+            refinements.append(self.after(refinements[-1]))
+        return refinements
 
     def steps(self, refinement: int) -> int:
         return (len(self._legs[-1].times) - 1) * refinement
@@ -100,13 +112,11 @@ class Mesh:
             places = np.searchsorted(leg.times, self.case.times[leg.outputs] - self._gap) * refinement
             reports = dict(zip(places.tolist(), leg.outputs.tolist(), strict=True))
             founder_edges = self._refine_founders(leg, refinement)
-            grids.append(
-                Cohorts(self.case.population, subdivide(leg.times, refinement), founder_edges, reports)
-            )
+            grids.append(Cohorts(self.case.population, subdivide(leg.times, refinement), founder_edges, reports))
         return grids
 
     def _first(self, legs: list[_Leg]) -> int:
-        return max(1, round(max(float(np.diff(leg.times).max()) for leg in legs) / self._longest))
+        return max(1, round(max(float(np.diff(leg.times).max()) for leg in legs) / self.longest_step))
 
     def _effort(self, legs: list[_Leg]) -> float:
         usual, cells = self.style.usual_steps, np.array([len(leg.times) - 1.0 for leg in legs])
@@ -137,34 +147,24 @@ class Mesh:
 
     def _leg(self, outputs: Ints) -> _Leg:
         ages, end = self.case.population.founders.ages, self.case.times[outputs[-1]]
-        marks = (
-            np.array([*_occupied(ages), *ages.breaks]) if isinstance(ages, AgeDistribution) else np.empty(0)
-        )
+        marks = np.array([*_occupied(ages), *ages.breaks]) if isinstance(ages, AgeDistribution) else np.empty(0)
         marks = distinct(marks[(marks >= marks[0]) & (marks <= marks[1])], self._gap) if len(marks) else marks
         events = self._events(outputs, self._jumps)
         plain = _no_wider(events, self._width)
         if not len(self._jumps):
             return _Leg(plain, marks, outputs, aligned=True)
         # Founders older than the last jump never meet one, so their cells need not follow the pattern.
-        young = (
-            np.minimum(marks, self._jumps.max()) if len(marks) and marks[0] < self._jumps.max() else marks[:0]
-        )
+        young = np.minimum(marks, self._jumps.max()) if len(marks) and marks[0] < self._jumps.max() else marks[:0]
         most = max(self.style.most_cells, 1.5 * len(plain))
         period = _common_divisor(self._jumps)
         if (end + young.max(initial=0)) / period <= 2 * most:
-            phases = (
-                distinct(np.mod(np.append(events, -young) + self._gap, period), 4 * self._gap) - self._gap
-            )
+            phases = distinct(np.mod(np.append(events, -young) + self._gap, period), 4 * self._gap) - self._gap
             repeats = np.arange(-math.ceil(young.max(initial=0) / period), end / period + 2)
-            pattern = _no_wider(
-                np.append(period * repeats[:, None] + phases, period * (repeats[-1] + 1)), self._width
-            )
+            pattern = _no_wider(np.append(period * repeats[:, None] + phases, period * (repeats[-1] + 1)), self._width)
             times = _joined(events, pattern[(pattern > 0) & (pattern < end)], 8 * self._gap)
             inner = -pattern[(-pattern > young.min(initial=np.inf)) & (-pattern < young.max(initial=0))]
             if len(times) - 1 <= most and len(inner) <= most:
-                return _Leg(
-                    times, _joined(marks, np.append(inner, young), 8 * self._gap), outputs, aligned=True
-                )
+                return _Leg(times, _joined(marks, np.append(inner, young), 8 * self._gap), outputs, aligned=True)
         if len(plain) > most:
             plain = _no_wider(self._events(outputs, np.array([self.case.population.max_age])), self._width)
         return _Leg(plain, marks, outputs, aligned=False)
@@ -181,18 +181,13 @@ class Mesh:
             return subdivide(_joined(edges, lattice, 1e-9 * width), refinement)
         # Cells that hold equal shares of density^(1/4) are narrow where it matters and few in the tails.
         fine = subdivide(edges, 256)
-        fine = np.unique(
-            np.append(fine, np.clip(ages.quantile(np.linspace(0, 1, 257)[1:-1]), edges[0], edges[-1]))
-        )
+        fine = np.unique(np.append(fine, np.clip(ages.quantile(np.linspace(0, 1, 257)[1:-1]), edges[0], edges[-1])))
         weight = np.maximum(np.diff(ages.cdf(fine)), 1e-30) ** 0.25 * np.diff(fine) ** 0.75
         measure = np.concatenate(([0.0], np.cumsum(weight))) / weight.sum()
         marks, cells = np.interp(edges, fine, measure), min(self.style.cells, 16)
         follows_pattern = edges[1:] <= self._jumps.max(initial=0) + self._gap
         follows_pattern &= all(leg.aligned for leg in self._legs)
-        parts = (
-            np.where(follows_pattern, 1, np.ceil(np.diff(marks) * cells - 1e-6).clip(1)).astype(int)
-            * refinement
-        )
+        parts = np.where(follows_pattern, 1, np.ceil(np.diff(marks) * cells - 1e-6).clip(1)).astype(int) * refinement
         graded = np.interp(subdivide(marks, parts), measure, fine)
         return np.where(np.append(np.repeat(follows_pattern, parts), True), subdivide(edges, parts), graded)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints, starts
-from agegrid.compiled import inner_kernel, kernel, leaf_kernel
+from agegrid.arrays import Bools, Floats, Ints, starts
+from agegrid.compiled import inner_kernel, kernel, leaf_kernel, signed, variable
 
 
 class Levels:
@@ -47,7 +47,7 @@ class Members(NamedTuple):
 class Ranking(NamedTuple):
     """What finds a state's place in its level."""
 
-    count: Ints  # [sites used, level]
+    states: Ints  # [sites used, level]
     kind: Ints
     capacity: Ints
     below: Ints
@@ -63,15 +63,13 @@ class Inflows(NamedTuple):
     units: Ints
 
 
-def count_states(
-    levels: Levels, kind: Ints, capacity: Ints, founder_sites: int, most_founders: int
-) -> Floats:
+def count_states(levels: Levels, kind: Ints, capacity: Ints, founder_sites: int, most_founders: int) -> Floats:
     """How many states of each level use only the first 0, 1, 2, ... sites. Floats, so that none overflow."""
     return _count_states(levels.below, levels.sizes > most_founders, kind, capacity, founder_sites)
 
 
 @kernel
-def _count_states(below: Ints, too_many: Ints, kind: Ints, capacity: Ints, founder_sites: int) -> Floats:
+def _count_states(below: Ints, too_many: Bools, kind: Ints, capacity: Ints, founder_sites: int) -> Floats:
     count = np.zeros((len(kind) + 1, len(too_many)))
     count[0, 0] = 1.0
     for site in range(len(kind)):
@@ -92,9 +90,7 @@ def _count_states(below: Ints, too_many: Ints, kind: Ints, capacity: Ints, found
 class Multisets:
     """The states of some sites. The first `founder_sites` hold `most_founders` individuals at most."""
 
-    def __init__(
-        self, levels: Levels, kind: Ints, capacity: Ints, founder_sites: int = 0, most_founders: int = 0
-    ):
+    def __init__(self, levels: Levels, kind: Ints, capacity: Ints, founder_sites: int = 0, most_founders: int = 0):
         self.levels, self.sites = levels, len(kind)
         count = count_states(levels, kind, capacity, founder_sites, most_founders).astype(np.int64)
         self.ranking = Ranking(count, kind, capacity, levels.below, levels.above)
@@ -137,9 +133,7 @@ class Multisets:
         empty = Inflows(first, np.empty(0, dtype=np.uint32), nothing, nothing)
         _inflows(self.ranking, self.start, self.members, table, empty, True)
         np.cumsum(first, out=first)
-        inflows = Inflows(
-            first, *(np.empty(first[-1], dtype=kind) for kind in (np.uint32, np.uint16, np.uint16))
-        )
+        inflows = Inflows(first, *(np.empty(first[-1], dtype=kind) for kind in (np.uint32, np.uint16, np.uint16)))
         _inflows(self.ranking, self.start, self.members, table, inflows, False)
         return inflows
 
@@ -147,7 +141,7 @@ class Multisets:
 @leaf_kernel
 def _enumerate(ranking: Ranking, start: Ints, members: Members, only_lengths: bool) -> None:
     """Each state is an earlier one with some units added on a later site."""
-    count, first = ranking.count, members.first
+    count, first = ranking.states, members.first
     for level in range(1, len(start) - 1):
         state = start[level]
         for site in range(len(ranking.kind)):
@@ -158,7 +152,7 @@ def _enumerate(ranking: Ranking, start: Ints, members: Members, only_lengths: bo
                     if only_lengths:
                         first[state + 1] = first[earlier + 1] + 1
                     else:
-                        entry = np.int64(first[state])
+                        entry = signed(first[state])
                         for copied in range(first[earlier], first[earlier + 1]):
                             members.site[entry], members.units[entry] = (
                                 members.site[copied],
@@ -174,25 +168,25 @@ def add_units(ranking: Ranking, level: int, place: int, site: int, units: int) -
     """The level and place of a state after units are put on a site that follows all of its own."""
     for _ in range(units):
         level = ranking.above[ranking.kind[site], level]
-        place += ranking.count[site, level]
+        place += ranking.states[site, level]
     return level, place
 
 
 @inner_kernel
 def _changed(ranking: Ranking, members: Members, state: int, changed: int, moves: bool) -> tuple[int, int]:
     """The level and place of a state after one entry loses a unit, perhaps to the site before."""
-    level, place = np.int64(0), np.int64(0)
-    receiver = np.int64(members.site[changed]) - 1 if moves else np.int64(-1)
+    level, place = variable(0), variable(0)
+    receiver = signed(members.site[changed]) - 1 if moves else variable(-1)
     for entry in range(members.first[state], members.first[state + 1]):
-        site, units = np.int64(members.site[entry]), np.int64(members.units[entry])
+        site, units = signed(members.site[entry]), signed(members.units[entry])
         if site == receiver:
-            units, receiver = units + 1, np.int64(-1)
+            units, receiver = units + 1, variable(-1)
             if units > ranking.capacity[site]:
                 return -1, -1
         elif entry == changed:
             units -= 1
             if receiver >= 0:
-                level, place = add_units(ranking, level, place, receiver, np.int64(1))
+                level, place = add_units(ranking, level, place, receiver, variable(1))
         level, place = add_units(ranking, level, place, site, units)
     return level, place
 
@@ -200,18 +194,18 @@ def _changed(ranking: Ranking, members: Members, state: int, changed: int, moves
 @leaf_kernel
 def _without_each(ranking: Ranking, start: Ints, members: Members, places: Ints) -> None:
     for state in range(start[-1]):
-        for entry in range(np.int64(members.first[state]), np.int64(members.first[state + 1])):
-            level, place = _changed(ranking, members, state, entry, np.bool_(False))
+        for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
+            level, place = _changed(ranking, members, state, entry, variable(False))
             places[entry] = start[level] + place
 
 
 @leaf_kernel
 def _without(ranking: Ranking, start: Ints, members: Members, site: int, units: Ints, places: Ints) -> None:
     for state in range(start[-1]):
-        for entry in range(np.int64(members.first[state]), np.int64(members.first[state + 1])):
+        for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
             if members.site[entry] == site:
                 units[state] = members.units[entry]
-                level, place = _changed(ranking, members, state, entry, np.bool_(False))
+                level, place = _changed(ranking, members, state, entry, variable(False))
                 places[state] = start[level] + place
 
 
@@ -223,7 +217,7 @@ def _inflows(
     for change in range(len(changes)):
         for source_level in range(len(start) - 1):
             for state in range(start[source_level], start[source_level + 1]):
-                for entry in range(np.int64(members.first[state]), np.int64(members.first[state + 1])):
+                for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
                     if ranking.kind[members.site[entry]] != changes[change, 0]:
                         continue
                     level, place = _changed(ranking, members, state, entry, changes[change, 1] >= 0)

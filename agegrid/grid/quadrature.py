@@ -99,9 +99,7 @@ def cell_nodes(
     return Nodes(np.repeat(cell[owner], along), np.repeat(age, along), times.ravel(), weights.ravel())
 
 
-def time_nodes(
-    start: float, stop: float, knots: Floats, rule: tuple[Floats, Floats]
-) -> tuple[Floats, Floats]:
+def time_nodes(start: float, stop: float, knots: Floats, rule: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
     """Nodes and weights for the mean over an interval of time, which may have no length."""
     if stop == start:
         return np.array([start]), np.ones(1)

@@ -22,9 +22,7 @@ class Remap:
             )
             if len(indices)
         ]
-        ages = np.concatenate(
-            [(time - cohorts.latest[exact]) * (1 + 1e-12), *(span.middle for span in self._spans)]
-        )
+        ages = np.concatenate([(time - cohorts.latest[exact]) * (1 + 1e-12), *(span.middle for span in self._spans)])
         self._cohort = np.concatenate([exact, *(span.cohort for span in self._spans)])
         self._cell = np.clip(np.searchsorted(age_edges, ages, side="right") - 1, 0, len(self.widths) - 1)
 
@@ -70,9 +68,7 @@ class _Span:
         self.owner = np.clip(np.searchsorted(edges, self.middle) - 1, 0, living - 1)
         self.cohort, self.firsts = self.indices[self.owner], np.searchsorted(self.owner, np.arange(living))
         # Drawn founders are spread as they were drawn, times a smooth chance of still being there.
-        self.base = (
-            cohorts.founder_shares(cuts[:-1] - time, cuts[1:] - time) + 1e-200 if self.drawn else self.width
-        )
+        self.base = cohorts.founder_shares(cuts[:-1] - time, cuts[1:] - time) + 1e-200 if self.drawn else self.width
         self.total = np.add.reduceat(self.base, self.firsts)
         self.centre = np.add.reduceat(self.base * self.middle, self.firsts) / self.total
 

@@ -80,11 +80,7 @@ def typical_rate(case: Case) -> float:
         "singlets": size,
         "doublets": 0,
     }
-    birth, death, pair, arrival = (
-        np.clip(np.nan_to_num(rate(**point)), 0, 1e30) for rate in population.rates
-    )
+    birth, death, pair, arrival = (np.clip(np.nan_to_num(rate(**point)), 0, 1e30) for rate in population.rates)
     each = np.broadcast_to(birth + death + pair * (size - 1) / 2 + arrival / size, (16, 16)).mean(axis=0)
-    survival = np.exp(
-        -0.1 * np.cumsum(np.broadcast_to(death, (16, 16)).mean(axis=0) * ages[0] * 2).clip(max=600)
-    )
+    survival = np.exp(-0.1 * np.cumsum(np.broadcast_to(death, (16, 16)).mean(axis=0) * ages[0] * 2).clip(max=600))
     return float(each @ survival / survival.sum()) + 1e-9 / case.end

@@ -174,9 +174,7 @@ class _Reader:
                 return reduce(_and if isinstance(op, ast.And) else _or, terms)
             case ast.Compare(left=left, ops=ops, comparators=others):
                 sides = pairwise(read(side, depth=depth + len(ops)) for side in [left, *others])
-                return reduce(
-                    _and, (_COMPARISONS[type(op)](*two) for op, two in zip(ops, sides, strict=True))
-                )
+                return reduce(_and, (_COMPARISONS[type(op)](*two) for op, two in zip(ops, sides, strict=True)))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(name[1:], [read(each, depth=depth + len(arguments)) for each in arguments])
             case ast.Call(keywords=[]):
@@ -201,9 +199,7 @@ class _Reader:
             raise FormulaError(f"there is no function {name}. {suggest(name, FUNCTIONS)}")
         build, expected = FUNCTIONS[name]
         if not (len(arguments) >= 2 if "..." in expected else len(arguments) == len(expected)):
-            raise FormulaError(
-                f"{name} is given {len(arguments)} argument(s). Write {name}({', '.join(expected)})."
-            )
+            raise FormulaError(f"{name} is given {len(arguments)} argument(s). Write {name}({', '.join(expected)}).")
         return build(*arguments)
 
 

@@ -24,6 +24,7 @@ class AgeDistribution:
     pdf: Callable[[Floats], Floats]
     cdf: Callable[[Floats], Floats]
     quantile: Callable[[Floats], Floats]
+    sample: Callable[[int, np.random.Generator], Floats] | None = None  # where that is faster than `quantile`
     breaks: tuple[float, ...] = ()  # where the density jumps or has a kink
     share_too_old: float = 0.0  # of the distribution as given, which was cut off at max_age
 
@@ -41,6 +42,7 @@ class AgeDistribution:
             pdf=lambda age: distribution.pdf(age) / within,
             cdf=lambda age: np.clip((distribution.cdf(age) - below) / within, 0, 1),
             quantile=lambda share: np.clip(distribution.ppf(below + share * within), 0, high),
+            sample=(lambda size, random: distribution.rvs(size, random_state=random)) if within == 1 else None,
             share_too_old=float(distribution.sf(max_age)) / (1 - below),
         )
 
@@ -144,11 +146,9 @@ class Founders:
 
     def draw(self, replicates: int, generator: np.random.Generator) -> tuple[Ints, Floats]:
         """The number of single founders in each replicate, and all their ages end to end."""
-        counts = (
-            generator.poisson(self.count, replicates)
-            if self.poisson
-            else np.full(replicates, int(self.count))
-        )
+        counts = generator.poisson(self.count, replicates) if self.poisson else np.full(replicates, int(self.count))
         if isinstance(self.ages, AgeDistribution):
-            return counts, np.asarray(self.ages.quantile(generator.random(counts.sum())), dtype=float)
+            total, sample = int(counts.sum()), self.ages.sample
+            ages = sample(total, generator) if sample else self.ages.quantile(generator.random(total))
+            return counts, np.minimum(ages, self.ages.high)
         return counts, np.tile(np.array(self.ages, dtype=float), counts.sum() // max(1, len(self.ages)))

@@ -30,9 +30,7 @@ class Rate:
     function: Callable[..., Any] | None = None
 
     @classmethod
-    def read(
-        cls, key: str, source: RateSource, variables: Sequence[str], parameters: Mapping[str, float]
-    ) -> "Rate":
+    def read(cls, key: str, source: RateSource, variables: Sequence[str], parameters: Mapping[str, float]) -> "Rate":
         try:
             if callable(source):
                 used, function = _bind(source, variables, parameters)
@@ -55,10 +53,7 @@ class Rate:
         terms = self.expression.separated(frozenset(self.variables) - {"a"}) if self.expression else None
         if terms is None:
             return None
-        rates = [
-            [Rate(self.key, self.source, tuple(factor.variables), factor) for factor in term]
-            for term in terms
-        ]
+        rates = [[Rate(self.key, self.source, tuple(factor.variables), factor) for factor in term] for term in terms]
         return [(others, by_age) for others, by_age in rates]
 
     def uses(self, *names: str) -> bool:
@@ -136,9 +131,7 @@ class Rate:
             return np.array([self.at({name: axis[i] for name, axis in flat.items()}) for i in indices])
 
         try:
-            values = np.asarray(
-                self.function(**{name: axis.copy() for name, axis in flat.items()}), dtype=float
-            )
+            values = np.asarray(self.function(**{name: axis.copy() for name, axis in flat.items()}), dtype=float)
             values = np.broadcast_to(values, size)
         except Exception:
             return singly(range(size)).reshape(shape)

@@ -84,9 +84,7 @@ def changes(steps: Curves, low: float, high: float, samples: int = 1025) -> Floa
 def _agree(first: Floats, second: Floats, floor: Floats, low: Floats, high: Floats) -> Bools:
     # In a very narrow panel, rounding in the nodes' positions limits what can be asked.
     relative = np.maximum(_ACCURACY, _ROUNDING * abs(high) / (high - low))[:, None]
-    return np.asarray(
-        (abs(first - second) <= np.maximum(relative * abs(first), _ACCURACY * floor)).all(axis=1)
-    )
+    return np.asarray((abs(first - second) <= np.maximum(relative * abs(first), _ACCURACY * floor)).all(axis=1))
 
 
 def _floor(integrals: Floats) -> Floats:
@@ -148,9 +146,7 @@ def _merge(curves: Curves, edges: Floats, breaks: Floats) -> Floats:
         done = np.ones(len(first), dtype=bool)
         for start, stop in ((first, last), (first, cut), (cut, last)):
             summed = np.add.reduceat(parts, np.column_stack((start, stop)).ravel(), axis=0)[::2]
-            done &= _agree(
-                summed, integrate(curves, edges[start], edges[stop]), floor, edges[start], edges[stop]
-            )
+            done &= _agree(summed, integrate(curves, edges[start], edges[stop]), floor, edges[start], edges[stop])
         first, cut, last = first[~done], cut[~done], last[~done]
         kept = np.append(kept, cut)
         first, last = np.append(first, cut), np.append(cut, last)

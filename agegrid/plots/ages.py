@@ -100,21 +100,15 @@ def twins(result: xr.Dataset) -> Figure | None:
         ("singlets", "singlet_density", BLUE, "-"),
         ("pairs of twins", "doublet_density", RED, "--"),
     ):
-        axes[0].plot(
-            result["t"], result[variable].values @ np.diff(edges), line, color=colour, lw=2, label=name
-        )
-        axes[1].stairs(
-            result[variable].values[-1], edges, color=colour, lw=1.6, ls=line, label=f"{name}, {last}"
-        )
+        axes[0].plot(result["t"], result[variable].values @ np.diff(edges), line, color=colour, lw=2, label=name)
+        axes[1].stairs(result[variable].values[-1], edges, color=colour, lw=1.6, ls=line, label=f"{name}, {last}")
     axes[0].set(xlabel=label(result, "time"), ylabel="expected number", ylim=(0, None))
     axes[0].legend()
     _age_axis(axes[1], result, result["density"].values[-1], "expected number")
     if "twin_probability" in result:
         chances = result["twin_probability"].values[-1]
         chances = chances[: occupied(chances.sum(axis=1)).stop, : occupied(chances.sum(axis=0)).stop]
-        figure.colorbar(
-            axes[2].imshow(chances.T, origin="lower", aspect="auto"), label=f"probability, {last}"
-        )
+        figure.colorbar(axes[2].imshow(chances.T, origin="lower", aspect="auto"), label=f"probability, {last}")
         axes[2].set(xlabel="singlets", ylabel="pairs of twins")
         for axis in (axes[2].xaxis, axes[2].yaxis):
             axis.set_major_locator(MaxNLocator(6, integer=True))
@@ -125,9 +119,7 @@ def age_windows(result: xr.Dataset) -> Figure | None:
     if "window_mean" not in result:
         return None
     figure, (axes,) = panels(result.attrs["title"])
-    for index, (low, high) in enumerate(
-        zip(result["window_low"].values, result["window_high"].values, strict=True)
-    ):
+    for index, (low, high) in enumerate(zip(result["window_low"].values, result["window_high"].values, strict=True)):
         mean, colour = result["window_mean"].values[:, index], COLOURS[index % len(COLOURS)]
         axes.plot(
             result["t"],
@@ -139,9 +131,7 @@ def age_windows(result: xr.Dataset) -> Figure | None:
         )
         if "window_variance" in result:
             spread = np.sqrt(result["window_variance"].values[:, index].clip(0))
-            axes.fill_between(
-                result["t"], np.maximum(mean - spread, 0), mean + spread, color=colour, alpha=0.15, lw=0
-            )
+            axes.fill_between(result["t"], np.maximum(mean - spread, 0), mean + spread, color=colour, alpha=0.15, lw=0)
     banded = " ± 1 standard deviation" * ("window_variance" in result)
     axes.set(xlabel=label(result, "time"), ylabel=f"individuals: mean{banded}", ylim=(0, None))
     axes.legend()

@@ -28,9 +28,7 @@ def size_distribution(result: xr.Dataset) -> Figure | None:
     shown = occupied(result["probability"].values, 1e-3)
     sizes, probability = result["n"].values[shown], result["probability"].values[:, shown]
     for index, colour, name in some_times(result):
-        axes[-1].plot(
-            sizes, probability[index], "o-" if len(sizes) < 40 else "-", color=colour, label=name, ms=4
-        )
+        axes[-1].plot(sizes, probability[index], "o-" if len(sizes) < 40 else "-", color=colour, label=name, ms=4)
     axes[-1].set(xlabel="population size n", ylabel="P(size = n)", ylim=(0, None))
     axes[-1].xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes[-1].legend()
@@ -54,12 +52,8 @@ def mean_size(result: xr.Dataset) -> Figure:
     if "probability" in result:
         below = np.cumsum(result["probability"].values, axis=1)
         for tail, opacity in ((0.05, 0.15), (0.25, 0.3)):
-            low, high = (
-                np.minimum((below < level).sum(axis=1), below.shape[1] - 1) for level in (tail, 1 - tail)
-            )
-            axes.fill_between(
-                times, low, high, color=BLUE, alpha=opacity, lw=0, label=f"{tail:.0%} to {1 - tail:.0%}"
-            )
+            low, high = (np.minimum((below < level).sum(axis=1), below.shape[1] - 1) for level in (tail, 1 - tail))
+            axes.fill_between(times, low, high, color=BLUE, alpha=opacity, lw=0, label=f"{tail:.0%} to {1 - tail:.0%}")
     elif "variance" in result:
         spread = np.sqrt(result["variance"].values)
         axes.fill_between(
@@ -72,9 +66,7 @@ def mean_size(result: xr.Dataset) -> Figure:
             label="± 1 standard deviation",
         )
     if "path_size" in result:
-        paths = axes.step(
-            times, result["path_size"].values[:, :30], where="mid", color="0.45", lw=0.5, alpha=0.6
-        )
+        paths = axes.step(times, result["path_size"].values[:, :30], where="mid", color="0.45", lw=0.5, alpha=0.6)
         paths[0].set_label("sample paths")
     name = "mean field (an approximation)" if "approximation" in result.attrs else "mean"
     axes.plot(times, mean, "o-" if len(times) < 15 else "-", color=BLUE, lw=2, ms=4, label=name)

@@ -14,16 +14,12 @@ def convergence(study: xr.Dataset) -> Figure:
     cutoff = study.attrs.get("cutoff")
     figure, axes = panels(f"{study.attrs['title']}: {study.attrs['method']}", 1 + bool(cutoff))
     steps, errors = study["step"].values, np.maximum(study["error"].values, _FLOOR)
-    for name, error, colour, marker in zip(
-        study["quantity_name"].values, errors.T, COLOURS, MARKERS, strict=False
-    ):
+    for name, error, colour, marker in zip(study["quantity_name"].values, errors.T, COLOURS, MARKERS, strict=False):
         axes[0].plot(steps, error, marker + "-", color=colour, label=str(name), ms=5)
     extrapolated = study["extrapolated_error"].values
     axes[0].plot(steps, np.maximum(extrapolated, _FLOOR), "k*-", lw=1, label="extrapolated (estimate)")
     for order, line in ((1, ":"), (2, "--")):
-        axes[0].plot(
-            steps, 0.5 * errors[0, 0] * (steps / steps[0]) ** order, line, color="0.5", label=f"slope {order}"
-        )
+        axes[0].plot(steps, 0.5 * errors[0, 0] * (steps / steps[0]) ** order, line, color="0.5", label=f"slope {order}")
     axes[0].set(xlabel=label(study, "step"), ylabel="error")
     logarithmic(axes[0], "x")
     logarithmic(axes[0])
@@ -40,9 +36,7 @@ def validation(study: xr.Dataset) -> Figure | None:
     """The solver as lines, and simulation as points with bars of two standard errors."""
     if "simulated_mean" not in study:
         return None
-    shown = [
-        name for name in ("probability", "mean", "density") if name in study and f"simulated_{name}" in study
-    ]
+    shown = [name for name in ("probability", "mean", "density") if name in study and f"simulated_{name}" in study]
     figure, axes = panels(study.attrs["title"], len(shown), 2)
     last = f"at t = {float(study['t'][-1]):.4g}"
     for name, top, bottom in zip(shown, axes, axes[len(shown) :], strict=False):
@@ -84,9 +78,7 @@ def validation(study: xr.Dataset) -> Figure | None:
         top.legend()
         bottom.axhspan(-2, 2, color="0.92")
         bottom.axhline(0, color=BLUE, lw=1)
-        bottom.plot(
-            points[error > 0], (simulated - solved)[error > 0] / error[error > 0], "o", ms=3, color=RED
-        )
+        bottom.plot(points[error > 0], (simulated - solved)[error > 0] / error[error > 0], "o", ms=3, color=RED)
         bottom.set(xlabel=across, ylabel="difference / standard error", xlim=top.get_xlim())
         for panel in (top, bottom) if name == "probability" else ():
             panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -39,7 +39,8 @@ def styled() -> Iterator[None]:
 
 
 def panels(title: str, columns: int = 1, rows: int = 1) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(1.4 + 4.1 * columns, 0.5 + 3.3 * rows), layout="constrained")
+    figure = Figure(figsize=(1.4 + 4.1 * columns, 0.5 + 3.3 * rows))
+    figure.set_layout_engine("constrained", wspace=0.07)
     figure.suptitle(title if len(title) < 150 else title[:147] + "...", wrap=True)
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
@@ -50,15 +51,15 @@ def logarithmic(axes: Axes, which: str = "y") -> None:
     axis = getattr(axes, f"{which}axis")
     axis.set_major_formatter(lambda value, _: f"{value:g}")
     low, high = getattr(axes, f"get_{which}lim")()
-    axis.set_minor_formatter(
-        lambda value, _: f"{value:g}" if high < 12 * low and f"{value:e}"[0] in "235" else ""
-    )
+    axis.set_minor_formatter(lambda value, _: f"{value:g}" if high < 12 * low and f"{value:e}"[0] in "235" else "")
 
 
 def label(result: xr.Dataset, name: str, power: int = 1) -> str:
     """An axis label, for a quantity whose unit is this power of the time unit."""
-    unit = result.attrs.get("time_unit", "time unit")
-    return f"{name} ({unit})" if power == 1 else f"{name} (per {unit}{'²' * (power == -2)})"
+    unit = result.attrs.get("time_unit")
+    if power == 1:
+        return f"{name} ({unit or 'model units'})"
+    return f"{name} (per {unit or 'unit age'}{'²' * (power == -2)})"
 
 
 def some_times(result: xr.Dataset, most: int = 5) -> list[tuple[int, Any, str]]:
@@ -66,10 +67,7 @@ def some_times(result: xr.Dataset, most: int = 5) -> list[tuple[int, Any, str]]:
     last = result.sizes["t"] - 1
     indices = np.unique(np.ceil(np.linspace(0, last, most + 1)[1:]).astype(int))
     colours = mpl.colormaps["viridis"](np.linspace(0.85, 0, len(indices)) if len(indices) > 1 else [0.3])
-    return [
-        (int(i), colour, f"t = {float(result['t'][i]):.4g}")
-        for i, colour in zip(indices, colours, strict=True)
-    ]
+    return [(int(i), colour, f"t = {float(result['t'][i]):.4g}") for i, colour in zip(indices, colours, strict=True)]
 
 
 def age_edges(result: xr.Dataset) -> Floats:

@@ -50,9 +50,7 @@ def build_dataset(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> 
         variable = describe(name)
         about = {"long_name": variable.meaning, "units": time_units(unit, -variable.per_time)}
         if variable.age_axes:
-            about["cell_methods"] = (
-                " ".join(f"{axis}:" for axis in variable.dimensions[-variable.age_axes :]) + " mean"
-            )
+            about["cell_methods"] = " ".join(f"{axis}:" for axis in variable.dimensions[-variable.age_axes :]) + " mean"
         if companions := [name + suffix for suffix in ("_error", "_stderr") if name + suffix in fields]:
             about["ancillary_variables"] = " ".join(companions)
         shape = tuple(lengths[dimension] for dimension in variable.dimensions)
@@ -64,9 +62,7 @@ def build_dataset(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> 
             about = {"long_name": _COUNTS[dimension], "units": "1"}
             coordinates[dimension] = xr.Variable(dimension, np.arange(length), about)
         elif dimension.startswith("age"):
-            coordinates[dimension], variables[f"{dimension}_bounds"] = _age_axis(
-                dimension, case.age_edges, unit
-            )
+            coordinates[dimension], variables[f"{dimension}_bounds"] = _age_axis(dimension, case.age_edges, unit)
     return xr.Dataset(variables, coordinates, global_attributes(case) | dict(attributes))
 
 

@@ -55,9 +55,7 @@ def check_writable(directory: Path) -> None:
     """Find out before a long run, and without creating anything, that its result has nowhere to go."""
     existing = next(path for path in (directory, *directory.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir():
-        raise AgegridError(
-            f"cannot write to {directory}: {existing} is not a directory. Choose another with --out."
-        )
+        raise AgegridError(f"cannot write to {directory}: {existing} is not a directory. Choose another with --out.")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise AgegridError(f"cannot write to {directory}: permission denied. Choose another with --out.")
 
@@ -65,8 +63,7 @@ def check_writable(directory: Path) -> None:
 def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     """Write a dataset as netCDF. An earlier file survives any failure, and may be open elsewhere."""
     encoding = {
-        name: {"_FillValue": None}
-        | ({"zlib": True, "complevel": 1} if variable.size > _COMPRESS_ABOVE else {})
+        name: {"_FillValue": None} | ({"zlib": True, "complevel": 1} if variable.size > _COMPRESS_ABOVE else {})
         for name, variable in dataset.variables.items()
     }
     with replacing(Path(path)) as temporary:
@@ -92,7 +89,5 @@ def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
     except (OSError, ValueError, KeyError):
         raise AgegridError(f"{file}: this is not a result of agegrid. Give a {RESULT_FILE}.") from None
     if version > FORMAT_VERSION:
-        raise AgegridError(
-            f"{file}: its format, {version}, is newer than this agegrid reads. Upgrade agegrid."
-        )
+        raise AgegridError(f"{file}: its format, {version}, is newer than this agegrid reads. Upgrade agegrid.")
     return dataset

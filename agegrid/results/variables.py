@@ -40,9 +40,7 @@ _VARIABLES = {
     "density": Variable("expected individuals per unit age", ("t", "age"), 1, 1),
     "marginal": Variable("density of one individual's age, jointly with size n", ("t", "n", "age"), 1),
     "pair_density": Variable("expected ordered pairs per unit age squared", ("t", "age", "age2"), 2, 2),
-    "pair_marginal": Variable(
-        "density of the ages of two individuals drawn at random", ("t", "age", "age2"), 2
-    ),
+    "pair_marginal": Variable("density of the ages of two individuals drawn at random", ("t", "age", "age2"), 2),
     "singlet_density": Variable("expected individuals without a twin per unit age", ("t", "age"), 1, 1),
     "doublet_density": Variable("expected pairs of twins per unit age", ("t", "age"), 1, 1),
     "twin_probability": Variable(
@@ -79,9 +77,7 @@ def describe(name: str) -> Variable:
         return Variable(meaning, ("t", *age_dimensions(units)), units)
     if match := re.fullmatch(r"factorial_moment(\d+)", name):
         order = int(match[1])
-        return Variable(
-            f"factorial moment density of order {order}", ("t", *age_dimensions(order)), order, order
-        )
+        return Variable(f"factorial moment density of order {order}", ("t", *age_dimensions(order)), order, order)
     return _VARIABLES[name]
 
 
@@ -95,6 +91,4 @@ def result_bytes(case: Case, sizes: float) -> float:
     """The memory of one run's variables, if it reaches this many sizes."""
     cells, times = len(case.age_edges) - 1.0, len(case.times)
     marginal = times * sizes * cells
-    return 8 * (
-        times * (sizes + sum(cells**axes for axes in age_axes_asked(case))) + min(marginal, MOST_VALUES)
-    )
+    return 8 * (times * (sizes + sum(cells**axes for axes in age_axes_asked(case))) + min(marginal, MOST_VALUES))

@@ -28,9 +28,7 @@ def window_covariance(result: xr.Dataset, first: Window, second: Window) -> xr.D
     low = max(first[0], second[0])
     shared = window_mean(result, (low, max(low, min(first[1], second[1]))))
     pairs = _integral(result, "pair_density", first, second)
-    return (pairs + shared - window_mean(result, first) * window_mean(result, second)).rename(
-        "window_covariance"
-    )
+    return (pairs + shared - window_mean(result, first) * window_mean(result, second)).rename("window_covariance")
 
 
 def window_fields(fields: Fields, edges: Floats, windows: list[list[float]]) -> Fields:
@@ -50,9 +48,7 @@ def window_fields(fields: Fields, edges: Floats, windows: list[list[float]]) -> 
         mean = found["window_mean"]
         found["window_variance"] = np.maximum(pairs("pair_density") + mean - mean**2, 0)
         if "pair_density_error" in fields:
-            found["window_variance_error"] = (
-                pairs("pair_density_error") + (1 + 2 * mean) * found["window_mean_error"]
-            )
+            found["window_variance_error"] = pairs("pair_density_error") + (1 + 2 * mean) * found["window_mean_error"]
     return found
 
 
@@ -73,9 +69,7 @@ def _integral(result: xr.Dataset, name: str, *windows: Window) -> xr.DataArray:
     edges = np.append(bounds[:, 0], bounds[-1, 1])
     for axis, (low, high) in zip(("age", "age2"), windows, strict=False):
         # Part of a cell would be a guess, and would carry no error estimate.
-        ragged = [
-            end for end in (low, high) if 0 < end < edges[-1] and abs(edges - end).min() > 1e-9 * edges[1]
-        ]
+        ragged = [end for end in (low, high) if 0 < end < edges[-1] and abs(edges - end).min() > 1e-9 * edges[1]]
         if ragged or not low <= high:
             raise AgegridError(
                 f"the window [{low:g}, {high:g}) must run upwards between edges of the age cells, which are "

@@ -63,9 +63,7 @@ class Cost:
 
     def __add__(self, other: "Cost") -> "Cost":
         """One after the other."""
-        return Cost(
-            max(self.states, other.states), max(self.memory, other.memory), self.seconds + other.seconds
-        )
+        return Cost(max(self.states, other.states), max(self.memory, other.memory), self.seconds + other.seconds)
 
 
 NO_COST = Cost(0, 0, 0)
@@ -86,11 +84,7 @@ def in_time(seconds: float) -> str:
         ("min", 60, 3),
     ):
         if seconds >= least * length:
-            return (
-                f"{seconds / length:.2g} {unit}"
-                if seconds < 99 * length
-                else f"{seconds / length:.3g} {unit}"
-            )
+            return f"{seconds / length:.2g} {unit}" if seconds < 99 * length else f"{seconds / length:.3g} {unit}"
     return f"{seconds:.2g} s" if seconds < 99 else f"{seconds:.0f} s"
 
 
@@ -116,28 +110,29 @@ class Cutoff:
     @classmethod
     def between(cls, rough: Fields, better: Fields) -> "Cutoff":
         with np.errstate(invalid="ignore"):  # an infinite birth flux has no gap
-            gaps = {
-                name: np.nan_to_num(_added(better[name], -rough[name])) for name in rough if name in better
-            }
-        gaps.pop("lost")
+            gaps = {name: np.nan_to_num(_added(better[name], -rough[name])) for name in rough if name in better}
+        gaps.pop("lost", None)
         error = {name: abs(gap) for name, gap in gaps.items()}
         return cls(error | {"cumulative": abs(np.cumsum(gaps["probability"], axis=-1))}, gaps)
 
+    def times(self, factor: float) -> "Cutoff":
+        return Cutoff(self.scaled(factor).error, {name: factor * change for name, change in self.correction.items()})
+
     def scaled(self, factor: float) -> "Cutoff":
+        """With the error scaled, and the correction as it is."""
         return Cutoff({name: factor * error for name, error in self.error.items()}, self.correction)
 
     def __add__(self, other: "Cutoff") -> "Cutoff":
-        both = {
-            name: _added(self.error[name], other.error[name]) for name in self.error if name in other.error
-        }
-        return Cutoff(self.error | other.error | both, self.correction | other.correction)
+        return Cutoff(_merged(self.error, other.error), _merged(self.correction, other.correction))
 
     def size(self, mean: Floats) -> float:
         """The error, measured as the tolerance is."""
         errors = [self.error.get(name, 0 * mean) for name in ("mean", "probability", "cumulative")]
-        return float(
-            max((errors[0] / np.maximum(mean, SMALLEST_MEAN)).max(), errors[1].max(), errors[2].max())
-        )
+        return float(max((errors[0] / np.maximum(mean, SMALLEST_MEAN)).max(), errors[1].max(), errors[2].max()))
+
+
+def _merged(first: Fields, second: Fields) -> Fields:
+    return first | second | {name: _added(first[name], second[name]) for name in first if name in second}
 
 
 def _added(first: Floats, second: Floats) -> Floats:
@@ -170,7 +165,15 @@ class GridSolver(Solver, ABC):
     """A method whose error is a series in its step, so that one driver can take it to a tolerance."""
 
     mesh: Mesh
-    spent = 0.0  # seconds, as `cost` counts them, on all its runs so far
+    _spent = 0.0
+
+    @property
+    def spent(self) -> float:
+        """Seconds, as `cost` counts them, on all its runs so far."""
+        return self._spent
+
+    def charge(self, cost: Cost) -> None:
+        self._spent += cost.seconds
 
     @abstractmethod
     def cost(self, refinement: int) -> Cost:

@@ -35,9 +35,7 @@ def _mean_decay(exponent: float, decay: float) -> float:
     """The mean of exp(-exponent s) for s from 0 to 1, given exp(-exponent)."""
     if abs(exponent) > 0.02:
         return (1 - decay) / exponent
-    return 1 - exponent / 2 * (
-        1 - exponent / 3 * (1 - exponent / 4 * (1 - exponent / 5 * (1 - exponent / 6)))
-    )
+    return 1 - exponent / 2 * (1 - exponent / 3 * (1 - exponent / 4 * (1 - exponent / 5 * (1 - exponent / 6))))
 
 
 @leaf_kernel
@@ -79,9 +77,7 @@ def _advance(
                 alive[cohort] = alive[cohort] * decay if alive[cohort] * decay > 1e-290 else 0.0
         if newborns:
             before = alive[closed]
-            alive[closed] = (
-                before * grown + born + arrivals[step] * duration * grown * _mean_decay(growth, 1 / grown)
-            )
+            alive[closed] = before * grown + born + arrivals[step] * duration * grown * _mean_decay(growth, 1 / grown)
             if pairs.size:  # the open cohort's own litters, by the trapezoidal rule
                 twins += litter * birth[closed] * duration * (before * kept + alive[closed]) / 2
                 pairs[closed] = min(pairs[closed] * kept + twins / 2, alive[closed] / 2)
@@ -95,9 +91,9 @@ class MeanMarch:
         self.averages, sites = Averages(case, cohorts), cohorts.sites
         units = sites.initial.copy()
         units[sites.drawn] *= self.population.founders.count
-        self.alive = np.bincount(
-            sites.cohort, units * unit_sizes(self.population)[sites.kind], len(cohorts)
-        ).astype(float)
+        self.alive = np.bincount(sites.cohort, units * unit_sizes(self.population)[sites.kind], len(cohorts)).astype(
+            float
+        )
         self.pairs = (
             np.bincount(sites.cohort, units * (sites.kind == DOUBLET), len(cohorts)).astype(float)
             if self.population.has_twins
@@ -125,9 +121,7 @@ class MeanMarch:
         for steps, rates in self.averages.tables():
             first = steps.start
             for stop in (
-                steps
-                if mortal
-                else [*(step for step in steps[:-1] if step + 1 in self.cohorts.reports), steps[-1]]
+                steps if mortal else [*(step for step in steps[:-1] if step + 1 in self.cohorts.reports), steps[-1]]
             ):
                 rows = slice(first - steps.start, stop + 1 - steps.start)
                 self._take(first, Rates(np.ascontiguousarray(rates.each[:, rows]), rates.arrival[rows], None))
@@ -223,9 +217,7 @@ class MeanField(GridSolver):
         super().__init__(case, space)
         self.mesh = Mesh(
             case,
-            MeshStyle(
-                cells=16, most_cells=4000, usual_steps=100, cost_power=1.5, explicit=case.population.interacts
-            ),
+            MeshStyle(cells=16, most_cells=4000, usual_steps=100, cost_power=1.5, explicit=case.population.interacts),
         )
 
     def cost(self, refinement: int) -> Cost:

@@ -31,9 +31,7 @@ class _MomentMarch:
         self.cohorts, self.population, self.order = cohorts, case.population, order
         self.averages, self.tuples, self.done = Averages(case, cohorts), Tuples(len(cohorts), order), 0
         self.listed = [self.tuples.listed(size) for size in range(order + 1)]
-        self.up = [
-            self.tuples.up[self.tuples.of_size(size)] - self.tuples.start[size + 1] for size in range(order)
-        ]
+        self.up = [self.tuples.up[self.tuples.of_size(size)] - self.tuples.start[size + 1] for size in range(order)]
         self.moments = self._initial()
         # The expected ordered choices of 0, 1, 2, ... newborns from one litter.
         litters = enumerate(self.population.offspring)
@@ -49,15 +47,11 @@ class _MomentMarch:
             np.bincount(sites.cohort, individuals * chosen, len(self.cohorts)) for chosen in (drawn, ~drawn)
         )
         # The drawn founders and the fixed ones are independent, so their generating functions multiply.
-        ways = np.cumprod(
-            np.append(1.0, founders.count - np.arange(self.order) * (not founders.poisson)).clip(0)
-        )
+        ways = np.cumprod(np.append(1.0, founders.count - np.arange(self.order) * (not founders.poisson)).clip(0))
         moments = []
         for size, listed in enumerate(self.listed):
             by_drawn = np.zeros((len(listed), size + 1))
-            for pattern in (
-                np.ndindex(*[2] * size) if fixed.any() and share.any() else [(int(share.any()),) * size]
-            ):
+            for pattern in np.ndindex(*[2] * size) if fixed.any() and share.any() else [(int(share.any()),) * size]:
                 factor, is_drawn = np.ones(len(listed)), np.array(pattern, dtype=bool)
                 for place, cohort in enumerate(listed.T):
                     taken = (listed[:, :place] == cohort[:, None]) @ (1.0 * ~is_drawn[:place])
@@ -82,8 +76,7 @@ class _MomentMarch:
 
     def _in_use(self, cohorts: int) -> list[Floats]:
         return [
-            moment[: math.comb(cohorts + size - 1, size) if size else 1]
-            for size, moment in enumerate(self.moments)
+            moment[: math.comb(cohorts + size - 1, size) if size else 1] for size, moment in enumerate(self.moments)
         ]
 
     def _advance(self, rates: Rates, duration: float) -> None:
@@ -95,18 +88,12 @@ class _MomentMarch:
             for rate in (loss, birth)
         ]
         shift = self.order * loss.max(initial=0)
-        parts = max(
-            1, math.ceil((shift + self.order * self.choices[1] * birth.max(initial=0)) * duration / 30)
-        )
+        parts = max(1, math.ceil((shift + self.order * self.choices[1] * birth.max(initial=0)) * duration / 30))
         stays, step = [shift - total for total in sums[0]], duration / parts
         for _ in range(parts):
             term = [moment.copy() for moment in moments]
             for power in range(1, 400):
-                inflow = (
-                    self._births(term, birth, sums[1], rates.arrival[0])
-                    if self.population.has_newborns
-                    else None
-                )
+                inflow = self._births(term, birth, sums[1], rates.arrival[0]) if self.population.has_newborns else None
                 for size, moment in enumerate(moments):
                     term[size] *= stays[size]
                     if inflow and size:
@@ -120,9 +107,7 @@ class _MomentMarch:
             for moment in moments:
                 moment *= math.exp(-shift * step)
 
-    def _births(
-        self, moments: list[Floats], birth: Floats, own_births: list[Floats], arrival: float
-    ) -> list[Floats]:
+    def _births(self, moments: list[Floats], birth: Floats, own_births: list[Floats], arrival: float) -> list[Floats]:
         """What flows into the multisets that hold the open cohort."""
         count, parents, inflow = len(birth), [], [np.zeros(0)]
         for size in range(self.order):
@@ -162,22 +147,16 @@ class Moments(GridSolver):
 
     @classmethod
     def refusal(cls, case: Case) -> str | None:
-        return (
-            case.population.interaction
-            and f"it needs independent individuals, and {case.population.interaction}"
-        )
+        return case.population.interaction and f"it needs independent individuals, and {case.population.interaction}"
 
     def cost(self, refinement: int) -> Cost:
         grids, order = self.mesh.grids(refinement), self._held
         states = [float(math.comb(len(grid) + order, order)) for grid in grids]
         terms = 10 + 3 * order * self._rate * self.mesh.largest_step(refinement)
         seconds = sum(
-            grid.steps * terms * (4e-5 * order + 6e-9 * size)
-            for grid, size in zip(grids, states, strict=True)
+            grid.steps * terms * (4e-5 * order + 6e-9 * size) for grid, size in zip(grids, states, strict=True)
         )
-        written = len(self.case.times) * (len(self.case.age_edges) - 1.0) ** (
-            self.order if self._pairs else 1
-        )
+        written = len(self.case.times) * (len(self.case.age_edges) - 1.0) ** (self.order if self._pairs else 1)
         memory = (60 + 60 * order) * max(states) + 16 * float(max(map(len, grids))) ** order + 100 * written
         return Cost(max(states), memory, seconds + 3e-8 * order * written) + mean_cost(self.case, grids)
 
@@ -199,11 +178,7 @@ class Moments(GridSolver):
         fields["variance"] = np.asarray(max(0.0, 2 * pairs.sum() + mean - mean**2))
         if self._pairs:
             # Twins are of exactly one age, so they belong on the diagonal however the cells cut their cohort.
-            twins = (
-                np.minimum(means.pairs[: len(pairs)], np.diag(pairs))
-                if len(means.pairs)
-                else np.zeros(len(pairs))
-            )
+            twins = np.minimum(means.pairs[: len(pairs)], np.diag(pairs)) if len(means.pairs) else np.zeros(len(pairs))
             fields["pair_density"] = symmetrised(remap.joint_density(pairs - np.diag(twins)), range(2))
             fields["pair_density"] += np.diag(2 * remap.densities(twins) / remap.widths)
         for size in range(3, self.order + 1):

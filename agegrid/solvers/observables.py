@@ -32,9 +32,7 @@ def needs_pairs(case: Case) -> bool:
     return case.settings.output.pairs or case.population.pair_birth.uses("a", "a2")
 
 
-def observe(
-    case: Case, cohorts: Cohorts, averages: Averages, steps: int, snapshot: Snapshot, chart: Chart
-) -> Fields:
+def observe(case: Case, cohorts: Cohorts, averages: Averages, steps: int, snapshot: Snapshot, chart: Chart) -> Fields:
     """Every variable at the output time that follows this many steps."""
     sizes, remap = unit_sizes(case.population), Remap(cohorts, steps, case.age_edges)
     size, used = (
@@ -68,9 +66,7 @@ def observe(
             ("pair_marginal", 1 / np.maximum(size * (size - 1.0), 1)),
         ):
             apart = individuals.T @ np.tensordot(weight, snapshot.second, axes=1) @ individuals
-            fields[name] = remap.joint_density(apart) + np.diag(
-                remap.densities(weight @ twins) / remap.widths
-            )
+            fields[name] = remap.joint_density(apart) + np.diag(remap.densities(weight @ twins) / remap.widths)
 
     oldest = int(cohort[0]) if len(cohort) else 0
     rates = averages.after(steps, snapshot.counts, oldest)
@@ -80,8 +76,7 @@ def observe(
         if rates.pair is not None and snapshot.second is not None:
             pairs = individuals[:, oldest:].T @ snapshot.second @ individuals[:, oldest:]
             flux += (
-                np.nansum(rates.pair * pairs)
-                + np.nansum(np.diagonal(rates.pair, 0, 1, 2) * twins[:, oldest:])
+                np.nansum(rates.pair * pairs) + np.nansum(np.diagonal(rates.pair, 0, 1, 2) * twins[:, oldest:])
             ) / 2
     fields["birth_flux"] = np.asarray(flux)
     return fields | _charts(

@@ -1,5 +1,7 @@
 """What the probability lost through a truncation would have added to each variable."""
 
+import math
+
 import numpy as np
 
 from agegrid.arrays import Floats
@@ -10,13 +12,12 @@ from agegrid.results.variables import Fields, describe
 _STEPS = 24
 
 
-def checked_truncation(case: Case) -> int | None:
+def highest_size(case: Case) -> float:
+    """The size that the population cannot pass, or is not followed beyond. It may be infinite."""
     given, fewest = case.settings.grid.max_population, case.population.founders.size_range[0]
     if given is not None and given < fewest:
-        raise bad_value(
-            "grid.max_population", given, f"the population starts with {fewest}. Make it at least that."
-        )
-    return given
+        raise bad_value("grid.max_population", given, f"the population starts with {fewest}. Make it at least that.")
+    return min(math.inf if limit is None else limit for limit in (given, case.survey.reach.largest))
 
 
 def escaped_size(case: Case, fields: Fields, top: int) -> Floats:
@@ -36,38 +37,30 @@ def escaped_size(case: Case, fields: Fields, top: int) -> Floats:
         size = sizes[-1]
         point = {"a": ages, "a2": ages, "t": time, "n": size, "singlets": size / 2, "doublets": size / 4}
         birth, death, pair, arrival = (
-            np.broadcast_to(np.clip(np.nan_to_num(rate(**point)), 0, 1e100), ages.shape)
-            for rate in population.rates
+            np.broadcast_to(np.clip(np.nan_to_num(rate(**point)), 0, 1e100), ages.shape) for rate in population.rates
         )
-        growth = (
-            (population.mean_litter - population.fission) * birth
-            - death
-            + pair * (size - 1) / 2
-            + arrival / size
-        )
+        growth = (population.mean_litter - population.fission) * birth - death + pair * (size - 1) / 2 + arrival / size
         sizes.append(min(ceiling, size * np.exp(np.clip((profiles @ growth).max() * step, 0, 100))))
-    return np.asarray(
-        np.minimum(1.5 * np.interp(case.times, step * np.arange(_STEPS + 1), sizes), max(ceiling, top))
-    )
+    return np.asarray(np.minimum(1.5 * np.interp(case.times, step * np.arange(_STEPS + 1), sizes), max(ceiling, top)))
 
 
-def truncation_error(case: Case, fields: Fields, top: int) -> Fields:
+def truncation_error(case: Case, fields: Fields, top: float) -> Fields:
     lost = abs(fields["lost"])
     if not (lost > 0).any():
         return {}
-    size, errors, width = escaped_size(case, fields, top), {}, float(np.diff(case.age_edges)[0])
+    size, errors, width = (
+        escaped_size(case, fields, int(min(top, fields["probability"].shape[1]))),
+        {},
+        float(np.diff(case.age_edges)[0]),
+    )
     for name, values in fields.items():
         variable = describe(name)
         error = lost * (2 * size if variable.degree == 2 else size) ** variable.degree
         if variable.age_axes:
             # The lost would be spread over the ages about as the rest are.
             flat = abs(values).reshape(len(lost), -1)
-            error = (
-                error * (flat.max(axis=1) + 1e-300) / (flat.sum(axis=1) + 1e-300) / width**variable.age_axes
-            )
-            error *= np.prod(np.arange(1.0, variable.age_axes + 1)) * (
-                values.shape[1] if name == "marginal" else 1
-            )
+            error = error * (flat.max(axis=1) + 1e-300) / (flat.sum(axis=1) + 1e-300) / width**variable.age_axes
+            error *= np.prod(np.arange(1.0, variable.age_axes + 1)) * (values.shape[1] if name == "marginal" else 1)
         elif name == "birth_flux":
             error = error * np.nan_to_num(values, posinf=0).max() / max(fields["mean"].max(), 1e-300)
         errors[name] = np.broadcast_to(error.reshape(-1, *[1] * (values.ndim - 1)), values.shape)

@@ -123,9 +123,7 @@ class Auto:
         except Refusal as refusal:
             self.setbacks["montecarlo"] = str(refusal)
         if best is None:
-            raise Refusal(
-                self._why("no method can give the size distribution. --method meanfield gives a mean.")
-            )
+            raise Refusal(self._why("no method can give the size distribution. --method meanfield gives a mean."))
         return *best, self._why("no method reaches the tolerance, and this one comes closest.")
 
     def _why(self, reason: str) -> str:
@@ -146,5 +144,7 @@ class Auto:
         solution.achieved = achieved
         if achieved > tolerance:
             time = in_time(simulation.cost(needed).seconds)
-            solution.shortfall = f"Simulation needs {needed:.2g} replicates, about {time}. Raise solver.time_limit, or the tolerance."
+            solution.shortfall = (
+                f"Simulation needs {needed:.2g} replicates, about {time}. Raise solver.time_limit, or the tolerance."
+            )
         return solution

@@ -33,9 +33,7 @@ def check(case: Case, progress: Progress | None = None) -> Report:
             auto = Auto(case, space)
             if "montecarlo" in costs:
                 costs["montecarlo"] = auto.simulation_cost()
-            choices = [solver.name for solver, _ in auto.candidates()] + ["montecarlo"] * (
-                "montecarlo" in costs
-            )
+            choices = [solver.name for solver, _ in auto.candidates()] + ["montecarlo"] * ("montecarlo" in costs)
             if not choices:
                 raise Refusal(
                     "\n".join(["no method can give the size distribution.", *map(": ".join, reasons.items())])

@@ -9,6 +9,7 @@ from agegrid.results.variables import Fields, describe
 from agegrid.solvers.base import SMALLEST_MEAN, Cutoff
 from agegrid.solving.extrapolation import Table
 
+_SHARE_OF_LARGEST = 0.25
 _SIZE_VARIABLES = ("probability", "lost", "mean", "variance", "twin_probability")
 
 
@@ -28,9 +29,7 @@ def judged(runs: list[Fields], mean: Floats) -> Floats:
         probability = by_grid(runs, "probability")
         parts += [probability, np.cumsum(probability, axis=-1)]
     elif "variance" in runs[0]:
-        parts.append(
-            by_grid(runs, "variance") / np.maximum(np.maximum(runs[-1]["variance"], mean), SMALLEST_MEAN)
-        )
+        parts.append(by_grid(runs, "variance") / np.maximum(np.maximum(runs[-1]["variance"], mean), SMALLEST_MEAN))
     if "doublet_density" in runs[0]:  # or rates that ignore age would stop at grids too coarse for the twins
         pairs, everyone = (by_grid(runs, name).sum(axis=-1) for name in ("doublet_density", "density"))
         parts.append(0.1 * pairs / np.maximum(everyone[-1], SMALLEST_MEAN))
@@ -72,9 +71,7 @@ class Estimate:
             # A tiny value that extrapolates below 0 is better told by the finest grid.
             mended = np.where(value < 0, np.maximum(values[-1], 0.0), value)
             if axes:
-                mended = _with_total(
-                    mended, sizes.of(values.sum(axis=axes))[0] + correction.sum(axis=axes), axes
-                )
+                mended = _with_total(mended, sizes.of(values.sum(axis=axes))[0] + correction.sum(axis=axes), axes)
             elif name in ("probability", "twin_probability"):
                 counts = tuple(range(1, value.ndim))
                 mended = _with_total(mended, value.sum(axis=counts), counts)
@@ -117,4 +114,10 @@ def _widened(error: Floats, value: Floats) -> Floats:
                 place = np.clip(place, 0, length - 1)
                 share = np.minimum(size, other := size.take(place, axis)) / other
                 widened = np.maximum(widened, along.take(place, axis) * share * (0.7 if shift == 1 else 0.5))
-    return widened
+    if error.ndim < 2:
+        return widened
+    # The error of one grid may sit beside that of another, so every value takes a share of the largest.
+    axes = tuple(range(1, error.ndim))
+    share = size / size.max(axis=axes, keepdims=True)
+    floor = _SHARE_OF_LARGEST * error.max(axis=axes, keepdims=True) * np.minimum(1, share * (1 - np.log(share)) ** 2)
+    return np.asarray(np.maximum(widened, floor))

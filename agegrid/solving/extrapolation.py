@@ -52,7 +52,11 @@ def observed_order(steps: Floats, ratio: float) -> float:
 
 
 class Table:
-    def __init__(self, refinements: Sequence[int], powers: Sequence[float], regular: bool) -> None:
+    def __init__(
+        self, refinements: Sequence[int], powers: Sequence[float], regular: bool, graded: bool = False
+    ) -> None:
+        """`graded` grids have terms that no series holds, so their high orders are not believed."""
+        self.graded = graded
         self.steps, self.powers, self.regular = 1 / np.array(refinements, dtype=float), powers, regular
         self._sequences = list(self._list_sequences())
 
@@ -68,7 +72,7 @@ class Table:
                 gain = float(-np.diff(steps**order)[0] / -np.diff(steps**order)[1])
                 yield terms, rows, steps, order, gain
             elif terms == last:
-                yield terms, rows, self.steps[-3:], self.powers[terms - 1], _GREATEST_GAIN
+                yield terms, rows, self.steps[-3:], self.powers[terms - 1], _GREATEST_GAIN / (3 if self.graded else 1)
 
     def best(self, values: Floats) -> Extrapolation:
         """The most accurate extrapolation of these values, whose first axis is the grid."""
@@ -80,6 +84,7 @@ class Table:
             changes = np.diff(rows, axis=0)
             earlier, later = abs(changes @ offsets).max(axis=1, initial=0.0)
             order = min(order, max(_SLOWEST_ORDER, observed_order(steps, earlier / max(later, 1e-300))))
+            order = min(order, 3.0) if self.graded else order
             factor = safety / ((steps[1] / steps[2]) ** order - 1)
             changes *= factor * np.array([[1 / gain], [1.0]])
             options.append((factor * max(earlier / gain, later), Extrapolation(rows[2], changes, terms)))

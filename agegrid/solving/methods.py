@@ -33,8 +33,7 @@ def alternatives(case: Case, name: str) -> str:
     """A sentence that names the other methods that apply."""
     others = [other for other in NAMES if other != name and not method(other).refusal(case)]
     labelled = [
-        other + " (an approximation)" * (other == "meanfield" and case.population.interacts)
-        for other in others
+        other + " (an approximation)" * (other == "meanfield" and case.population.interacts) for other in others
     ]
     return f"Methods that apply to this model: {', '.join(labelled)}. Choose one with --method, or leave it to auto."
 

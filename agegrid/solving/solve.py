@@ -43,24 +43,20 @@ def solve_quietly(case: Case, progress: Progress | None = None) -> xr.Dataset:
             fields["meanfield_mean"] = _solution(mean_field, space)[1].fields["mean"]
         if not why_no_summaries(case.population):
             found = summaries(case)
-            fields |= (
-                found
-                if "density" in fields
-                else {key: value for key, value in found.items() if not value.ndim}
-            )
+            fields |= found if "density" in fields else {key: value for key, value in found.items() if not value.ndim}
         if solution.achieved is not None:
             tolerance = changes["solver.tolerance"] = case.tolerance or DEFAULT_TOLERANCE
             attributes |= {"tolerance": tolerance, "estimated_error": solution.achieved}
             if solution.shortfall:
-                reached = f"The estimated error is {solution.achieved:.2g}, which misses the tolerance of {tolerance:g}."
+                reached = (
+                    f"The estimated error is {solution.achieved:.2g}, which misses the tolerance of {tolerance:g}."
+                )
                 attributes["shortfall"] = f"{reached} {solution.shortfall}"
         if notes := [*case.notes, *solution.notes, *_unwritten(case, name, fields)]:
             attributes["notes"] = "\n".join(notes)
         changes = (changes if case.tolerance else {}) | {"solver.seed": solution.attributes.get("seed")}
         resolved = case.to_toml({key: value for key, value in changes.items() if value is not None})
-        return build_dataset(
-            case, fields, {"method": name, "case": resolved} | attributes | solution.attributes
-        )
+        return build_dataset(case, fields, {"method": name, "case": resolved} | attributes | solution.attributes)
 
 
 def _solution(case: Case, space: Workspace) -> tuple[str, Solution, dict[str, Any]]:

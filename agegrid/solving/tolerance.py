@@ -32,9 +32,7 @@ class Budget:
 
     def require(self, cost: Cost) -> None:
         if not self.allows(cost):
-            grid = (
-                "with this grid.step" if self.solver.case.tolerance is None else "even on its coarsest grids"
-            )
+            grid = "with this grid.step" if self.solver.case.tolerance is None else "even on its coarsest grids"
             raise Refusal(f"{self.solver.name} is too large {grid}: it needs {self.objection(cost)}.")
 
     def allows(self, cost: Cost) -> bool:
@@ -47,10 +45,7 @@ class Budget:
 
 
 def first_grids(solver: GridSolver, count: int = FEWEST_GRIDS) -> list[int]:
-    refinements = [solver.mesh.first]
-    while len(refinements) < count and solver.case.tolerance is not None:
-        refinements.append(solver.mesh.after(refinements[-1]))
-    return refinements
+    return solver.mesh.ladder(count if solver.case.tolerance else 1)
 
 
 def admit(solver: GridSolver, budget: Budget) -> None:
@@ -125,9 +120,7 @@ class _Rung:
         attributes = self.attributes | {"extrapolated_terms": terms}
         if self.achieved <= tolerance:
             return Solution(fields, attributes, self.achieved)
-        return Solution(
-            fields, attributes, self.achieved, self.advice if self.limited_by_cutoff else self.obstacle
-        )
+        return Solution(fields, attributes, self.achieved, self.advice if self.limited_by_cutoff else self.obstacle)
 
 
 @dataclass
@@ -169,11 +162,13 @@ class _Ladder:
     def _run(self, refinement: int, cost: Cost) -> None:
         self.runs = [*self.runs[1 - _GRIDS_KEPT :], self.solver.run(refinement)]
         self.refinements = [*self.refinements[1 - _GRIDS_KEPT :], refinement]
-        self.solver.spent += cost.seconds
+        self.solver.charge(cost)
 
     def _judge(self) -> _Rung:
         solver, finest = self.solver, self.runs[-1]
-        estimate = Estimate(Table(self.refinements, solver.error_powers, solver.mesh.regular), self.runs)
+        estimate = Estimate(
+            Table(self.refinements, solver.error_powers, solver.mesh.regular, solver.mesh.graded), self.runs
+        )
         cutoff, attributes = solver.cutoff(finest), _grid_attributes(solver, self.refinements)
         errors = estimate.grid_error, cutoff.size(finest["mean"])
         return _Rung(estimate, cutoff, self.refinements, attributes, solver.cutoff_advice(), *errors)

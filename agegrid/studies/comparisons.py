@@ -43,9 +43,7 @@ def _aligned(*values: Floats) -> list[Floats]:
 def _slack(fields: Fields, name: str) -> Floats:
     """How far a deterministic answer may be off: by its largest error at each time."""
     values = fields[name]
-    error = np.broadcast_to(
-        fields.get(name + "_error", 4 * fields.get(name + "_stderr", np.zeros(1))), values.shape
-    )
+    error = np.broadcast_to(fields.get(name + "_error", 4 * fields.get(name + "_stderr", np.zeros(1))), values.shape)
     slack = (_ERROR_MARGIN * error + 1e-11 * (1e-3 + abs(values))).reshape(len(values), -1).max(axis=1)
     return np.asarray(slack.reshape(-1, *[1] * (values.ndim - 1)))
 
@@ -65,9 +63,7 @@ def against_answer(name: str, ours: Fields, theirs: Fields) -> list[Comparison]:
             difference = abs(np.where(finite, first, 0) - np.where(finite, second, 0))
             worst = (difference / (_slack(ours, variable) + _slack(theirs, variable))).max()
             found.append(
-                Comparison(
-                    name, variable, int(finite.sum()), float(difference.max()), float(np.nan_to_num(worst))
-                )
+                Comparison(name, variable, int(finite.sum()), float(difference.max()), float(np.nan_to_num(worst)))
             )
     return found
 
@@ -90,9 +86,7 @@ def against_simulation(result: xr.Dataset, simulation: xr.Dataset) -> list[Compa
     ]
 
 
-def _counted(
-    ours: Fields, theirs: Fields, replicates: int, error: float
-) -> Iterator[tuple[str, float, Floats]]:
+def _counted(ours: Fields, theirs: Fields, replicates: int, error: float) -> Iterator[tuple[str, float, Floats]]:
     """Probabilities, by the exact binomial test."""
     from scipy import special
 
@@ -122,22 +116,14 @@ def _counted(
         )
 
 
-def _averaged(
-    ours: Fields, theirs: Fields, replicates: int, width: float
-) -> Iterator[tuple[str, float, Floats]]:
+def _averaged(ours: Fields, theirs: Fields, replicates: int, width: float) -> Iterator[tuple[str, float, Floats]]:
     for name in (name for name in _AVERAGED if name in ours and name in theirs):
         expected, seen, spread = _aligned(ours[name], theirs[name], theirs[name + "_stderr"])
         one_event = 1 / (replicates * width ** describe(name).age_axes)
         # Counts are skewed, so take the spread that goes with the larger of the two means.
-        spread = np.sqrt(
-            spread**2 * np.clip(expected / np.maximum(seen, 1e-300), 1, 4) + (3 * one_event) ** 2
-        )
-        judged = (seen > np.sqrt(_FEWEST_EVENTS) * spread) | (
-            (seen == 0) & (expected > _UNMISSABLE * one_event)
-        )
-        if (
-            name == "variance"
-        ):  # a rare large population carries it, and a sample that lacks one looks precise
+        spread = np.sqrt(spread**2 * np.clip(expected / np.maximum(seen, 1e-300), 1, 4) + (3 * one_event) ** 2)
+        judged = (seen > np.sqrt(_FEWEST_EVENTS) * spread) | ((seen == 0) & (expected > _UNMISSABLE * one_event))
+        if name == "variance":  # a rare large population carries it, and a sample that lacks one looks precise
             judged &= seen > 25 * spread
         scores = np.maximum(abs(expected - seen) - _slack(ours, name), 0) / spread
         yield name, float(abs(expected - seen).max()), scores[judged]

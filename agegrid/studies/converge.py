@@ -35,32 +35,23 @@ def converge(case: Case, grids: int = 6, progress: Progress | None = None) -> xr
             refinement = solver.mesh.after(refinements[-1]) if runs else solver.mesh.first
             if len(runs) < FEWEST_GRIDS:
                 budget.require(solver.cost(refinement))
-            elif (
-                not budget.allows(cost := solver.cost(refinement)) or cost.seconds > _SECONDS_FOR_EXTRA_GRIDS
-            ):
+            elif not budget.allows(cost := solver.cost(refinement)) or cost.seconds > _SECONDS_FOR_EXTRA_GRIDS:
                 break
             refinements, runs = [*refinements, refinement], [*runs, solver.run(refinement)]
         cutoff, by_cutoff = solver.cutoff_study(budget.allows)
 
     def table(count: int) -> Table:
-        return Table(refinements[:count], solver.error_powers, solver.mesh.regular)
+        return Table(refinements[:count], solver.error_powers, solver.mesh.regular, solver.mesh.graded)
 
     names = [name for name in ("probability", "mean", "variance", "density") if name in runs[0]]
     steps = np.array([solver.mesh.largest_step(refinement) for refinement in refinements])
     errors = np.column_stack([_errors(table(len(runs)), by_grid(runs, name), name) for name in names])
-    orders = (
-        np.diff(np.log(np.where(errors > _ROUNDING, errors, np.nan)), axis=0)
-        / np.diff(np.log(steps))[:, None]
-    )
-    estimates = [
-        Estimate(table(count), runs[:count]).grid_error for count in range(FEWEST_GRIDS, len(runs) + 1)
-    ]
+    orders = np.diff(np.log(np.where(errors > _ROUNDING, errors, np.nan)), axis=0) / np.diff(np.log(steps))[:, None]
+    estimates = [Estimate(table(count), runs[:count]).grid_error for count in range(FEWEST_GRIDS, len(runs) + 1)]
     variables = {
         "steps": _variable("grid", [solver.mesh.steps(r) for r in refinements], "number of steps"),
         "step": _variable("grid", steps, "largest step", time_units(case.settings.time.unit, 1)),
-        "quantity_name": xr.Variable(
-            "quantity", np.array(names, dtype=object), {"long_name": "variable studied"}
-        ),
+        "quantity_name": xr.Variable("quantity", np.array(names, dtype=object), {"long_name": "variable studied"}),
         "error": _variable(("grid", "quantity"), errors, "largest error; relative, except in probability"),
         "observed_order": _variable(
             ("grid", "quantity"),
@@ -77,10 +68,7 @@ def converge(case: Case, grids: int = 6, progress: Progress | None = None) -> xr
         "case": case.to_toml(),
     }
     if len(by_cutoff) > 1:
-        changes = [
-            Cutoff.between(rough, better).size(better["mean"])
-            for rough, better in pairwise(by_cutoff.values())
-        ]
+        changes = [Cutoff.between(rough, better).size(better["mean"]) for rough, better in pairwise(by_cutoff.values())]
         variables["cutoff"] = _variable("cutoff", list(by_cutoff)[:-1], cutoff)
         variables["cutoff_change"] = _variable(
             "cutoff", changes, "largest change on going one further, on a coarse grid"
@@ -103,13 +91,9 @@ def _errors(table: Table, values: Floats, name: str) -> Floats:
 def _grid_solver(case: Case, space: Workspace) -> GridSolver:
     name = case.settings.solver.method
     if name == "auto":
-        auto = Auto(
-            case.with_settings({"output.age_step": case.age_edges[1]}), space
-        )  # which rules out `master`
+        auto = Auto(case.with_settings({"output.age_step": case.age_edges[1]}), space)  # which rules out `master`
         if not (candidates := auto.candidates()):
-            raise Refusal(
-                "\n".join(["no method with a grid can solve this.", *map(": ".join, auto.setbacks.items())])
-            )
+            raise Refusal("\n".join(["no method with a grid can solve this.", *map(": ".join, auto.setbacks.items())]))
         solver = candidates[0][0]
     else:
         check_applies(case, name)

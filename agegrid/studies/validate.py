@@ -21,9 +21,7 @@ _KEPT = ("probability", "mean", "density")
 def validate(case: Case, progress: Progress | None = None) -> xr.Dataset:
     """Compare a case's solution with everything independent that applies. See the attribute `passed`."""
     simulated = case.with_settings({"solver.method": "montecarlo"})
-    subject = (
-        case.with_settings({"solver.method": "auto"}) if case.settings.solver.method == "montecarlo" else case
-    )
+    subject = case.with_settings({"solver.method": "auto"}) if case.settings.solver.method == "montecarlo" else case
     result, skipped = solve_quietly(subject, progress), list[str]()
     comparisons, simulation = list[Comparison](), None
     if result.attrs["method"] != "montecarlo":
@@ -34,9 +32,7 @@ def validate(case: Case, progress: Progress | None = None) -> xr.Dataset:
             skipped.append(f"montecarlo: {refusal.args[0]}")
     # Without an error estimate there is nothing to judge an exact answer by.
     if case.tolerance is None and result.attrs["method"] != "master":
-        skipped.append(
-            "closed forms and other methods: with grid.step there is no error estimate to judge by."
-        )
+        skipped.append("closed forms and other methods: with grid.step there is no error estimate to judge by.")
     else:
         for name, answer in _other_answers(case, result, skipped, progress):
             comparisons += against_answer(name, arrays(result), answer)

@@ -45,9 +45,9 @@ def test_a_rate_that_jumps_in_time(breaks):
 
 
 def test_stiff_rates_reach_detailed_balance():
-    found = erlang_chain(
-        [5.0], phases=1, phase_rate=1e8, founders=0, top=20, immigration=lambda n, t: 1e8 * (n < 20)
-    )[0]
+    found = erlang_chain([5.0], phases=1, phase_rate=1e8, founders=0, top=20, immigration=lambda n, t: 1e8 * (n < 20))[
+        0
+    ]
     np.testing.assert_allclose(found, stats.poisson.pmf(np.arange(21), 1), rtol=1e-11)
 
 

@@ -82,9 +82,7 @@ def test_the_right_forms_are_found_and_agree(model, initial, names):
 
 def test_yule_pairs_are_cell_averages_of_the_second_moment():
     initial = {"age": {"distribution": "exponential", "scale": 0.5}}
-    case = Case(
-        model={"birth": 0.4}, initial=initial, time={"end": 1}, output={"age_step": 0.5, "pairs": True}
-    )
+    case = Case(model={"birth": 0.4}, initial=initial, time={"end": 1}, output={"age_step": 0.5, "pairs": True})
     nodes, weights = np.polynomial.legendre.leggauss(10)
     ages = 0.5 * (np.arange(4)[:, None] + (nodes + 1) / 2)
     values = exact.yule_pair_density(ages[:, None, :, None], ages[None, :, None, :], 1, 0.4, 2)

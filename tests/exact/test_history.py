@@ -27,9 +27,7 @@ def summed_histories(case, top, mortal, order=5):
         weight = np.outer(weight * (case.end - now), weights).ravel()
         born, died = np.repeat(born, order, axis=0), np.repeat(died, order, axis=0)
         if size < top:
-            visit(
-                np.column_stack((born, later)), np.column_stack((died, later + np.inf)), later, weight, living
-            )
+            visit(np.column_stack((born, later)), np.column_stack((died, later + np.inf)), later, weight, living)
         for who in living:
             after = died.copy()
             after[:, who] = later

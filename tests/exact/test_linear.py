@@ -16,9 +16,7 @@ def master_equation(t, birth, death, founders, top):
 )
 def test_birth_and_death_solve_the_master_equation(birth, death):
     truth, n = master_equation(0.8, birth, death, 3, 100), np.arange(101)
-    np.testing.assert_allclose(
-        exact.birth_death_distribution(0.8, birth, death, 3, top=100), truth, atol=1e-14
-    )
+    np.testing.assert_allclose(exact.birth_death_distribution(0.8, birth, death, 3, top=100), truth, atol=1e-14)
     assert exact.birth_death_mean(0.8, birth, death, 3) == pytest.approx(truth @ n, rel=1e-11)
     variance = truth @ (n - truth @ n) ** 2
     assert exact.birth_death_variance(0.8, birth, death, 3) == pytest.approx(variance, rel=1e-11)
@@ -27,9 +25,7 @@ def test_birth_and_death_solve_the_master_equation(birth, death):
 def test_thousands_of_founders():
     chances, n = exact.birth_death_distribution(1, 1, 1, 2000, top=3000), np.arange(3001)
     assert chances.min() >= 0
-    np.testing.assert_allclose(
-        [chances.sum(), chances @ n, chances @ (n - 2000) ** 2], [1, 2000, 4000], rtol=1e-11
-    )
+    np.testing.assert_allclose([chances.sum(), chances @ n, chances @ (n - 2000) ** 2], [1, 2000, 4000], rtol=1e-11)
 
 
 def test_long_runs_reach_the_ultimate_extinction():

@@ -63,9 +63,7 @@ def test_pair_of_residues():
     s = c * np.exp(1j * angle) + circle
     truth = 2 * np.mean(circle * np.exp(s * t) / (s**shape - 2)).real
     assert c / shape * np.exp(c * t * np.cos(angle)) * np.cos(c * t * np.sin(angle) + angle) == approx(truth)
-    assert c / shape * np.exp(c * np.cos(angle * t)) * np.cos(c * np.sin(angle) + angle) != approx(
-        truth, rel=0.1
-    )
+    assert c / shape * np.exp(c * np.cos(angle * t)) * np.cos(c * np.sin(angle) + angle) != approx(truth, rel=0.1)
 
 
 def test_volterra_kernels_include_the_birth_rate():
@@ -129,9 +127,7 @@ def without(items, index):
 def colony():
     """A random distribution over singlets and doublets, and its rate of change, event by event."""
     groups = [group for size in range(4) for group in combinations_with_replacement(OLD, size)]
-    chances = dict(
-        zip(product(groups, groups), np.random.default_rng(2).dirichlet(np.ones(100)), strict=True)
-    )
+    chances = dict(zip(product(groups, groups), np.random.default_rng(2).dirichlet(np.ones(100)), strict=True))
     change = defaultdict(float)
     for (singles, pairs), chance in chances.items():
         m, n = len(singles), len(pairs)
@@ -238,9 +234,7 @@ def over_two_times(function):
 def test_deaths_use_the_size_at_death():
     case = Case(model={"death": "n"}, initial={"count": 2}, time={"end": 1})
     truth = exact.erlang_chain([1], phases=1, phase_rate=0, founders=2, top=2, death=lambda n, t: n)[0, 0]
-    assert 2 * over_two_times(lambda died: exact.history_density(case, [0, 0], died)) == approx(
-        truth, rel=1e-11
-    )
+    assert 2 * over_two_times(lambda died: exact.history_density(case, [0, 0], died)) == approx(truth, rel=1e-11)
     # With the size held at 2, both in the rates and in the propagators:
     printed = 2 * over_two_times(lambda died: (2 * np.exp(-2 * died)).prod(axis=-1))
     assert printed != approx(truth, rel=0.1)
@@ -267,9 +261,7 @@ def test_heat_kernel_variance():
         def widowed(s):
             return 2 * death * np.exp(-death * (t + s)) * spread(2 * diffusion * (s + elapsed(s)))
 
-        return one_of_two(start) * np.exp(-death * (t - start)) * spread(2 * diffusion * t) + quad(
-            widowed, start, t
-        )
+        return one_of_two(start) * np.exp(-death * (t - start)) * spread(2 * diffusion * t) + quad(widowed, start, t)
 
     truth = one_of_two(t) * spread(2 * diffusion * t)  # two independent walkers
     assert recursion(lambda s: t - s) == approx(truth, rel=1e-11)

@@ -62,9 +62,7 @@ def test_gamma_division(shape):
 
 
 def test_twin_pairs():
-    case = Case(
-        model={"reproduction": "fission", "birth": 1}, initial={"count": 0, "twins": [0.3]}, time={"end": 1}
-    )
+    case = Case(model={"reproduction": "fission", "birth": 1}, initial={"count": 0, "twins": [0.3]}, time={"end": 1})
     pairs = exact.volterra(case).fields["doublet_density"] @ np.diff(case.age_edges)
     # Y' = 2 e^t - 2 Y
     np.testing.assert_allclose(pairs, (2 * np.exp(case.times) + np.exp(-2 * case.times)) / 3, rtol=1e-10)

@@ -80,12 +80,7 @@ def _step_back(
                 gain = complex(birth * litters[0, point], birth * litters[1, point])
                 x, own = loss + gain, complex(real, imaginary)
                 below = 60 + x * (36 + x * (9 + x))
-                own += (
-                    (gain - x * own)
-                    * (60 + x * (6 + x))
-                    * below.conjugate()
-                    * (1 / (below.real**2 + below.imag**2))
-                )
+                own += (gain - x * own) * (60 + x * (6 + x)) * below.conjugate() * (1 / (below.real**2 + below.imag**2))
                 w[cohort, 0, point], w[cohort, 1, point] = own.real, own.imag
 
 
@@ -116,9 +111,7 @@ class GeneratingFunction:
         model = self._more_than, self.population.fission, self.population.has_newborns
         for steps, rates in self._tables:
             for rows in (
-                [slice(row, row + 1) for row in range(len(steps))][::-1]
-                if self._culled
-                else [slice(0, len(steps))]
+                [slice(row, row + 1) for row in range(len(steps))][::-1] if self._culled else [slice(0, len(steps))]
             ):
                 own = slice(steps.start + rows.start, steps.start + rows.stop)
                 culled = self._culled[own.start] if self._culled else None

@@ -79,4 +79,5 @@ def distribution(
     beyond = np.cumsum(probability[:0:-1])[::-1]
     kept = 1 + np.count_nonzero(np.maximum.accumulate(abs(beyond)[::-1])[::-1] > noise / 10)
     probability[0] += 1
+    probability[abs(probability) < noise / 20] = 0  # or rounding would pass for a rare event
     return probability[:kept], tail + noise, points

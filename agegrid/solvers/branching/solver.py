@@ -23,9 +23,7 @@ class Branching(GridSolver):
     def __init__(self, case: Case, space: Workspace) -> None:
         super().__init__(case, space)
         # The backward equation serves one time, so each output time has a grid of its own.
-        self.mesh = Mesh(
-            case, MeshStyle(cells=12, most_cells=1500, usual_steps=80, cost_power=2.0, always_apart=True)
-        )
+        self.mesh = Mesh(case, MeshStyle(cells=12, most_cells=1500, usual_steps=80, cost_power=2.0, always_apart=True))
         self._aliased = np.zeros(len(case.times))
         self._points = np.full(len(case.times), 64)
         for grid in self.mesh.grids(self.mesh.first):
@@ -36,10 +34,7 @@ class Branching(GridSolver):
 
     @classmethod
     def refusal(cls, case: Case) -> str | None:
-        return (
-            case.population.interaction
-            and f"it needs independent individuals, and {case.population.interaction}"
-        )
+        return case.population.interaction and f"it needs independent individuals, and {case.population.interaction}"
 
     def cost(self, refinement: int) -> Cost:
         grids, points = self.mesh.grids(refinement), float(self._points.max())

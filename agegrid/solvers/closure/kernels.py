@@ -1,4 +1,4 @@
-"""The closure's kernels. Arrays are [row, level] for a tile of levels, and every loop runs along the levels.
+"""The closure's kernels. Arrays are [row, level] for a tile of levels, and arithmetic is on whole rows.
 
 A row is a multiset s of sites, and holds rho(s): the chance of the level, and that units picked at random
 from their classes are on s. The guide's rows come first, then those of the order asked for.
@@ -11,12 +11,16 @@ import numpy as np
 
 from agegrid.arrays import Floats, Ints
 from agegrid.compiled import inner_kernel, leaf_kernel, unsigned
+from agegrid.lanes import LANES, at_least, constant, gathered, row, set_row
 from agegrid.team import SIZE, meet
 
 FINISHED, PAUSED, LEAKING = range(3)
 # Columns of the table of fluxes, and of the table of events, which share fluxes.
 RATE, CLASS, OUTCOME = range(3)
 FLUX, NEWBORN_SITE, NEWBORNS = range(3)
+# Columns of a row's entries. BELOW is the row with one unit fewer there; AS_DOUBLET has a doublet instead, or is -1.
+SITE, UNITS, BELOW, AS_DOUBLET, SITE_CLASS = range(5)
+ARRIVALS, OTHER_RATES, ERROR_WEIGHT, EXITS = range(4)
 LEAVES, STAYS, IS_BEREAVED = range(3)
 # Sums over each tile, and the places in `clock`.
 _FASTEST, _ERROR, _LEAK, _LOST = range(4)
@@ -27,86 +31,55 @@ _STABLE_STEP = 1.25  # in units of 1 / the largest total rate
 class Rows(NamedTuple):
     start: Ints  # of each order
     first: Ints  # of each row's entries
-    entries: Ints  # site, units, the row with one fewer, the row with one a doublet instead (or -1)
+    entries: Ints
     up: Ints  # [row, site]: the row with one more
     mix: Ints  # [row]: which combination of counts per class it has
     tagged: Ints  # [mix, class]: those counts
+    sites: Ints  # sorted by class
+    classes: Ints  # where each class's begin
 
 
 @inner_kernel
-def profile(guide: Floats, overall: Floats, site_class: Ints, totals: Floats, phi: Floats) -> None:
+def _profile(guide: Floats, overall: Floats, site_class: Ints, totals: Floats, phi: Floats) -> None:
     """Each class's distribution over its sites. Where the guide has next to nothing, the overall one."""
-    width = phi.shape[1]
     for group in range(len(totals)):
-        for level in range(width):
-            totals[group, level] = 0.0
+        set_row(totals, group, 1e-300)
     for site in range(len(phi)):
-        for level in range(width):
-            phi[site, level] = max(guide[1 + site, level], 0.0) + 1e-60 * overall[site]
-            totals[site_class[site], level] += phi[site, level]
+        share = at_least(row(guide, 1 + site), 0.0) + 1e-60 * overall[site]
+        set_row(phi, site, share)
+        set_row(totals, site_class[site], row(totals, site_class[site]) + share)
+    for group in range(len(totals)):
+        set_row(totals, group, 1 / row(totals, group))
     for site in range(len(phi)):
-        for level in range(width):
-            phi[site, level] /= totals[site_class[site], level]
+        set_row(phi, site, row(phi, site) * row(totals, site_class[site]))
 
 
 @inner_kernel
 def contract(
-    rho: Floats,
-    rows: Rows,
-    order: int,
-    site_class: Ints,
-    group: int,
-    rate: Floats,
-    phi: Floats,
-    mean: Floats,
-    spare: Floats,
-    out: Floats,
+    rho: Floats, rows: Rows, order: int, sites: Ints, rate: Floats, phi: Floats, spare: Floats, out: Floats
 ) -> None:
-    """out(s) = sum over one class's sites x of rate(x) rho(s + x), and mean = rate . phi.
+    """out(s) = sum over one class's `sites` x of rate(x) rho(s + x). The last row of `spare` gets rate . phi.
 
     At the top order rho(s + x) is not stored, and follows from its central moment about phi being zero.
     """
-    width, top = len(mean), rows.start[order]
-    for level in range(width):
-        mean[level] = 0.0
-    for row in range(top):
-        for level in range(width):
-            out[row, level] = 0.0
-    for site in range(len(site_class)):
-        if site_class[site] == group:
-            for level in range(width):
-                mean[level] += rate[site, level] * phi[site, level]
-            for row in range(top):
-                above = unsigned(rows.up[row, site])
-                for level in range(width):
-                    out[row, level] += rate[site, level] * rho[above, level]
-    # Horner's rule for the alternating sum over subsets.
+    mean = constant(0.0)
+    for site in sites:
+        mean = mean + row(rate, site) * row(phi, site)
+    set_row(spare, len(spare) - 1, mean)
     for size in range(order + 1):
-        target, factor = (spare, -1 / (order - size + 1)) if size < order else (out, 1.0)
-        for row in range(rows.start[size], rows.start[size + 1]):
-            if size < order:
-                for level in range(width):
-                    spare[row, level] = out[row, level] - mean[level] * rho[row, level]
-            else:
-                for level in range(width):
-                    out[row, level] = mean[level] * rho[row, level]
-            for entry in range(rows.first[row], rows.first[row + 1]):
-                site, below = unsigned(rows.entries[entry, 0]), unsigned(rows.entries[entry, 2])
-                weight = factor * rows.entries[entry, 1]
-                for level in range(width):
-                    target[row, level] += weight * phi[site, level] * spare[below, level]
-
-
-@inner_kernel
-def _tagged_sum(rows: Rows, row: int, site_class: Ints, group: int, rate: Floats, out: Floats) -> None:
-    """The rate summed over a row's own units of one class, or of all if that is -1."""
-    for level in range(len(out)):
-        out[level] = 0.0
-    for entry in range(rows.first[row], rows.first[row + 1]):
-        site, units = unsigned(rows.entries[entry, 0]), float(rows.entries[entry, 1])
-        if group < 0 or site_class[site] == group:
-            for level in range(len(out)):
-                out[level] += units * rate[site, level]
+        for index in range(rows.start[size], rows.start[size + 1]):
+            # Horner's rule for the alternating sum over subsets.
+            subsets, own = constant(0.0), unsigned(index)
+            for entry in rows.entries[rows.first[own] : rows.first[own + unsigned(1)]]:
+                subsets = subsets + entry[UNITS] * row(phi, entry[SITE]) * row(spare, entry[BELOW])
+            if size == order:
+                set_row(out, index, mean * row(rho, index) + subsets)
+                continue
+            total = constant(0.0)
+            for site in sites:
+                total = total + row(rate, site) * row(rho, rows.up[own, unsigned(site)])
+            set_row(out, index, total)
+            set_row(spare, index, total - mean * row(rho, index) - subsets * (1 / (order - size + 1)))
 
 
 @inner_kernel
@@ -114,7 +87,6 @@ def _unit_flux(
     rho: Floats,
     rows: Rows,
     count: int,
-    site_class: Ints,
     group: int,
     outcome: int,
     weight: float,
@@ -122,72 +94,70 @@ def _unit_flux(
     contracted: Floats,
     counts: Floats,
     ways: Floats,
-    own: Floats,
     slope: Floats,
     flux: Floats,
 ) -> None:
     """An event that happens to one unit: what each row loses, and what it hands to the next level."""
-    width, stays = len(own), 1.0 * (outcome == STAYS)
-    for row in range(count):
-        mix = unsigned(rows.mix[row])
-        tagged = float(rows.tagged[mix, group])
-        _tagged_sum(rows, row, site_class, group, rate, own)
-        for level in range(width):
-            others = max(counts[group, level] - tagged, 0.0) * contracted[row, level]
-            theirs = own[level] * rho[row, level]
-            slope[row, level] -= weight * (others + theirs)
-            flux[row, level] = ways[mix, level] * (others + stays * theirs)
-        for entry in range(rows.first[row], rows.first[row + 1] if outcome == IS_BEREAVED else 0):
-            site, before = rows.entries[entry, 0] + 1, rows.entries[entry, 3]
-            for level in range(width if before >= 0 else 0):
-                flux[row, level] += (
-                    rows.entries[entry, 1]
-                    * rate[site, level]
-                    * ways[rows.mix[before], level]
-                    * rho[before, level]
-                )
+    for index in range(count):
+        mix, own, bereaved = unsigned(rows.mix[index]), constant(0.0), constant(0.0)
+        for entry in rows.entries[rows.first[index] : rows.first[index + 1]]:
+            if entry[SITE_CLASS] == group:
+                own = own + entry[UNITS] * row(rate, entry[SITE])
+            elif outcome == IS_BEREAVED and entry[AS_DOUBLET] >= 0:
+                before = row(ways, rows.mix[entry[AS_DOUBLET]]) * row(rho, entry[AS_DOUBLET])
+                bereaved = bereaved + entry[UNITS] * row(rate, entry[SITE] + 1) * before
+        others = at_least(row(counts, group) - rows.tagged[mix, unsigned(group)], 0.0) * row(contracted, index)
+        everyone = others + own * row(rho, index)
+        set_row(slope, index, row(slope, index) - weight * everyone)
+        set_row(flux, index, row(ways, mix) * (everyone if outcome == STAYS else others) + bereaved)
 
 
 @inner_kernel
 def _pair_rates(
-    rho: Floats,
-    rows: Rows,
-    order: int,
-    site_class: Ints,
-    shapes: Floats,
-    phi: Floats,
-    counts: Floats,
-    work: Floats,
-    lines: Floats,
-    out: Floats,
+    rho: Floats, rows: Rows, order: int, shapes: Floats, phi: Floats, counts: Floats, work: Floats, out: Floats
 ) -> None:
-    """Add the rate of pair births to each row. It is a sum of terms sign * v(x) v(y), with sign in v's last row."""
-    width, classes, own = rho.shape[1], len(counts), lines[1]
-    for term in range(len(shapes)):
-        shape, sign = shapes[term], shapes[term, -1]
-        for group in range(classes):
-            contract(rho, rows, order, site_class, group, shape, phi, lines[0], work[0], work[1])
-            for other in range(classes):
-                contract(work[1], rows, order, site_class, other, shape, phi, lines[0], work[0], work[2])
-                for row in range(rows.start[order + 1]):
-                    tagged = rows.tagged[rows.mix[row]]
-                    _tagged_sum(rows, row, site_class, np.int64(-1), shape, own)
-                    for level in range(width):
-                        free = max(counts[group, level] - tagged[group], 0.0)
-                        total = (
-                            free
-                            * max(counts[other, level] - tagged[other] - (other == group), 0.0)
-                            / 2
-                            * work[2, row, level]
-                        )
-                        if other == 0:
-                            total += free * own[level] * work[1, row, level]
-                        if other + group == 0:
-                            among = own[level] ** 2
-                            for entry in range(rows.first[row], rows.first[row + 1]):
-                                among -= rows.entries[entry, 1] * shape[rows.entries[entry, 0], level] ** 2
-                            total += among / 2 * rho[row, level]
-                        out[row, level] += sign[level] * total
+    """Add the rate of pair births to each row: a sum of terms sign * v(x) v(y), with the sign in v's last row."""
+    classes = len(counts)
+    for step in range(len(shapes) * classes * classes):
+        shape, group, other = shapes[step // classes**2], step // classes % classes, step % classes
+        if other == 0:
+            contract(
+                rho,
+                rows,
+                order,
+                rows.sites[rows.classes[group] : rows.classes[group + 1]],
+                shape,
+                phi,
+                work[0],
+                work[1],
+            )
+        contract(
+            work[1],
+            rows,
+            order,
+            rows.sites[rows.classes[other] : rows.classes[other + 1]],
+            shape,
+            phi,
+            work[0],
+            work[2],
+        )
+        for index in range(rows.start[order + 1]):
+            tagged, own, squares = rows.tagged[rows.mix[index]], constant(0.0), constant(0.0)
+            for entry in rows.entries[rows.first[index] : rows.first[index + 1]]:
+                value = row(shape, entry[SITE])
+                own, squares = own + entry[UNITS] * value, squares + entry[UNITS] * value * value
+            free = at_least(row(counts, group) - tagged[group], 0.0)
+            total = (
+                0.5
+                * free
+                * at_least(row(counts, other) - (tagged[other] + (other == group)), 0.0)
+                * row(work[2], index)
+            )
+            if other == 0:
+                total = total + free * own * row(work[1], index)
+            if other + group == 0:
+                total = total + 0.5 * (own * own - squares) * row(rho, index)
+            set_row(out, index, row(out, index) + row(shape, len(shape) - 1) * total)
 
 
 @inner_kernel
@@ -204,29 +174,80 @@ def _gain(
     slope: Floats,
 ) -> None:
     """What one event brings to a tile. A row's units on the newborns' site may be the newborns themselves."""
-    for row in range(count):
-        mix, parent, factor, left = unsigned(rows.mix[row]), row, weight, newborns
-        while parent >= 0:
-            origin = unsigned((shift + parent) * len(source))
-            for level in range(len(source)):
-                slope[row, level] += factor * per_way[mix, level] * flux[origin + source[level]]
-            entries, parent = (rows.first[parent], rows.first[parent + 1] if left else 0), -1
-            for entry in range(*entries):
-                if rows.entries[entry, 0] == newborn:
-                    factor *= rows.entries[entry, 1] * left / (newborns - left + 1)
-                    parent, left = rows.entries[entry, 2], left - 1
+    for index in range(count):
+        total, parent, factor = gathered(flux, (shift + index) * LANES, source), index, 1.0
+        for taken in range(newborns):
+            entries, parent = rows.entries[rows.first[parent] : rows.first[parent + 1]], -1
+            for entry in entries:
+                if entry[SITE] == newborn:
+                    parent, factor = entry[BELOW], factor * entry[UNITS] * (newborns - taken) / (taken + 1)
+            if parent < 0:
+                break
+            total = total + factor * gathered(flux, (shift + parent) * LANES, source)
+        set_row(slope, index, row(slope, index) + weight * row(per_way, rows.mix[index]) * total)
 
 
 @inner_kernel
-def _combine(out: Floats, base: Floats, factor: float, slope: Floats) -> None:
-    for index in range(len(out)):
-        out[index] = base[index] + factor * slope[index]
+def _slopes(
+    state: Floats,
+    rows: Rows,
+    orders: Ints,
+    fluxes: Ints,
+    weights: Floats,
+    rates: Floats,
+    shapes: Floats,
+    by_level: Floats,
+    counts: Floats,
+    ways: Floats,
+    phi: Floats,
+    work: Floats,
+    slope: Floats,
+    handed: Floats,
+    total_rate: Floats,
+) -> None:
+    """What each row of a tile loses, and what each flux hands on. `total_rate` gets each level's."""
+    fastest = row(by_level, ARRIVALS) + row(by_level, OTHER_RATES)
+    for system in range(len(orders)):
+        order, shift = orders[system, 0], orders[system, 1]
+        rho, change, count = state[shift:], slope[shift:], rows.start[order + 1]
+        for index in range(count):
+            set_row(change, index, row(by_level, ARRIVALS) * row(rho, index))
+        if len(handed) > len(fluxes):
+            _pair_rates(rho, rows, order, shapes, phi, counts, work, change)
+            for index in range(count):
+                set_row(handed[-1], shift + index, row(ways, rows.mix[index]) * row(change, index))
+                set_row(change, index, 0.0 - row(change, index))
+        for flux in range(len(fluxes)):
+            rate, group = rates[fluxes[flux, RATE]], fluxes[flux, CLASS]
+            contract(
+                rho, rows, order, rows.sites[rows.classes[group] : rows.classes[group + 1]], rate, phi, work[0], work[1]
+            )
+            _unit_flux(
+                rho,
+                rows,
+                count,
+                group,
+                fluxes[flux, OUTCOME],
+                weights[flux],
+                rate,
+                work[1],
+                counts,
+                ways,
+                change,
+                handed[flux, shift:],
+            )
+            if system == 0:
+                fastest = fastest + weights[flux] * row(counts, group) * row(work[0], work.shape[1] - 1)
+    set_row(total_rate, 0, fastest)
 
 
 @inner_kernel
-def _accumulate(out: Floats, factor: float, slope: Floats) -> None:
-    for index in range(len(out)):
-        out[index] += factor * slope[index]
+def _stage(states: Floats, first: bool, lead: float, weight: float) -> None:
+    """Add a stage's slope to the next state, and make the next stage's input."""
+    state, following, trial, slope = states[0], states[1], states[2], states[3]
+    for index in range(len(state)):
+        set_row(following, index, row(state if first else following, index) + weight * row(slope, index))
+        set_row(trial, index, row(state, index) + lead * row(slope, index))
 
 
 @leaf_kernel
@@ -241,104 +262,58 @@ def advance(
     flux_weights: Floats,
     events: Ints,
     event_weights: Floats,
-    sources: Ints,  # [tile, event, level]: where in a flux's array the level that it comes from is
+    sources: Ints,  # [tile, event, level]: where in `handed` the level that it comes from is
     rates: Floats,  # [tile, rate, site, level]
     shapes: Floats,
-    by_level: Floats,  # [tile, which, level]: arrivals, other fast rates, the error's weight; leaks and losses by flux
+    by_level: Floats,  # [tile, which, level]; after EXITS, each flux's weight of leaks and of all losses
     counts: Floats,
     ways: Floats,  # [tile, 0 or 1, mix, level]: the ordered ways to pick the units, and 1 / that
     tableau: Floats,  # [stage]: the next stage's share of the step, the weight, and the error estimate's weight
     allowed: Floats,  # the error and the leak in one step, and the evaluations in one call
-    states: Floats,  # [0 to 3, tile, row, level]: the state, the next one, a stage's input, and its slope
-    flat: Floats,  # the same, with the last two axes as one
-    handed: Floats,  # [flux, tile, row, level], with a last tile of zeros
+    states: Floats,  # [tile, 0 to 3, row, level]: the state, the next one, a stage's input, and its slope
+    handed: Floats,  # [tile, flux, row, level], with a last tile of zeros
     handed_flat: Floats,
     work: Floats,
-    lines: Floats,
     phis: Floats,
+    totals: Floats,
     sums: Floats,  # [parity, tile, which]
     estimate: Floats,
     clock: Floats,
 ) -> int:
     """Explicit Runge-Kutta steps, as long as stability and accuracy allow, until the clock runs out."""
-    tiles, width, arrivals = len(rates), rates.shape[3], len(fluxes)
+    tiles, chance, phi, total_rate = len(rates), orders[-1, 1], phis[member], totals[member]
     remaining, step, lost, evaluations, parity = clock[REMAINING], clock[STEP], 0.0, 0, 0
-    phi, mean, own, totals, scratch = (
-        phis[member],
-        lines[member, 0],
-        lines[member, 1],
-        lines[member, 2:],
-        work[member],
-    )
     status, mine = FINISHED, range(member * tiles // gate[SIZE], (member + 1) * tiles // gate[SIZE])
     while remaining > 0 and status == FINISHED:
         parity, taken = 1 - parity, 0.0
         for stage in range(len(tableau)):
             for tile in mine:
-                state, slope, total = states[2 if stage else 0, tile], states[3, tile], sums[parity, tile]
-                profile(state, overall, site_class, totals, phi)
-                for level in range(width):
-                    totals[0, level] = by_level[tile, 0, level] + by_level[tile, 1, level]
-                for system in range(len(orders)):
-                    order, shift = orders[system, 0], orders[system, 1]
-                    rho, change, count = state[shift:], slope[shift:], rows.start[order + 1]
-                    for row in range(count):
-                        for level in range(width):
-                            change[row, level] = by_level[tile, 0, level] * rho[row, level]
-                    _pair_rates(
-                        rho,
-                        rows,
-                        order,
-                        site_class,
-                        shapes[tile],
-                        phi,
-                        counts[tile],
-                        scratch,
-                        lines[member],
-                        change,
-                    )
-                    for row in range(count):
-                        for level in range(width if len(handed) > arrivals else 0):
-                            handed[arrivals, tile, shift + row, level] = (
-                                ways[tile, 0, rows.mix[row], level] * change[row, level]
-                            )
-                        for level in range(width):
-                            change[row, level] = -change[row, level]
-                    for flux in range(arrivals):
-                        rate, group, weight = (
-                            rates[tile, fluxes[flux, RATE]],
-                            fluxes[flux, CLASS],
-                            flux_weights[flux],
-                        )
-                        contract(rho, rows, order, site_class, group, rate, phi, mean, scratch[0], scratch[1])
-                        out = handed[flux, tile, shift:]
-                        _unit_flux(
-                            rho,
-                            rows,
-                            count,
-                            site_class,
-                            group,
-                            fluxes[flux, OUTCOME],
-                            weight,
-                            rate,
-                            scratch[1],
-                            counts[tile],
-                            ways[tile, 0],
-                            own,
-                            change,
-                            out,
-                        )
-                        for level in range(width if system == 0 else 0):
-                            totals[0, level] += weight * counts[tile, group, level] * mean[level]
+                state, total, levels = states[tile, 2 if stage else 0], sums[parity, tile], by_level[tile]
+                _profile(state, overall, site_class, total_rate, phi)
+                model = rates[tile], shapes[tile], levels, counts[tile], ways[tile, 0], phi
+                _slopes(
+                    state,
+                    rows,
+                    orders,
+                    fluxes,
+                    flux_weights,
+                    *model,
+                    work[member],
+                    states[tile, 3],
+                    handed[tile],
+                    total_rate,
+                )
                 if stage == 0:
                     total[_FASTEST], total[_LEAK], total[_LOST] = 0.0, 0.0, 0.0
-                    for level in range(width):
-                        total[_FASTEST], estimate[tile, level] = max(total[_FASTEST], totals[0, level]), 0.0
-                for flux in range(len(handed)):
-                    for level in range(width):
-                        leaving = tableau[stage, 1] * handed[flux, tile, orders[-1, 1], level]
-                        total[_LEAK] += by_level[tile, 3 + 2 * flux, level] * abs(leaving)
-                        total[_LOST] += by_level[tile, 4 + 2 * flux, level] * leaving
+                    for lane in range(LANES):
+                        total[_FASTEST], estimate[tile, lane] = max(total[_FASTEST], total_rate[0, lane]), 0.0
+                for flux in range(handed.shape[1]):
+                    leak, leaving = 0.0, 0.0
+                    for lane in range(LANES):
+                        leak += levels[EXITS + 2 * flux, lane] * abs(handed[tile, flux, chance, lane])
+                        leaving += levels[EXITS + 2 * flux + 1, lane] * handed[tile, flux, chance, lane]
+                    total[_LEAK] += tableau[stage, 1] * leak
+                    total[_LOST] += tableau[stage, 1] * leaving
             meet(gate)
             if stage == 0:
                 fastest = 1e-300
@@ -347,54 +322,41 @@ def advance(
                 step = min(step, _STABLE_STEP / fastest)
                 taken = remaining / math.ceil(min(remaining / step, 1e18))
             for tile in mine:
-                for system in range(len(orders)):
-                    shift, count = orders[system, 1], rows.start[orders[system, 0] + 1]
-                    for event in range(len(events)):
-                        flux, newborns = (
-                            handed_flat[events[event, FLUX]],
-                            (events[event, NEWBORN_SITE], events[event, NEWBORNS]),
-                        )
-                        _gain(
-                            flux,
-                            shift,
-                            rows,
-                            count,
-                            sources[tile, event],
-                            event_weights[event],
-                            *newborns,
-                            ways[tile, 1],
-                            states[3, tile, shift:],
-                        )
-                error = 0.0
-                for level in range(width):
-                    estimate[tile, level] += taken * tableau[stage, 2] * states[3, tile, orders[-1, 1], level]
-                    error += by_level[tile, 2, level] * abs(estimate[tile, level])
+                slope, error = states[tile, 3], 0.0
+                for index in range(len(orders) * len(events)):
+                    system, event = divmod(index, len(events))
+                    shift, newborns = orders[system, 1], (events[event, NEWBORN_SITE], events[event, NEWBORNS])
+                    count, weight = rows.start[orders[system, 0] + 1], event_weights[event]
+                    _gain(
+                        handed_flat,
+                        shift,
+                        rows,
+                        count,
+                        sources[tile, event],
+                        weight,
+                        *newborns,
+                        ways[tile, 1],
+                        slope[shift:],
+                    )
+                for lane in range(LANES):
+                    estimate[tile, lane] += taken * tableau[stage, 2] * slope[chance, lane]
+                    error += by_level[tile, ERROR_WEIGHT, lane] * abs(estimate[tile, lane])
                 sums[parity, tile, _ERROR] = error
-                if stage == 0:
-                    _combine(flat[1, tile], flat[0, tile], taken * tableau[0, 1], flat[3, tile])
-                else:
-                    _accumulate(flat[1, tile], taken * tableau[stage, 1], flat[3, tile])
-                if stage + 1 < len(tableau):
-                    _combine(flat[2, tile], flat[0, tile], taken * tableau[stage, 0], flat[3, tile])
+                _stage(states[tile], stage == 0, taken * tableau[stage, 0], taken * tableau[stage, 1])
             meet(gate)
 
         error, leak, leaving, evaluations = 1e-300, 0.0, 0.0, evaluations + len(tableau)
-        for tile in range(tiles):
-            error, leak, leaving = (
-                error + sums[parity, tile, _ERROR],
-                leak + sums[parity, tile, _LEAK],
-                leaving + sums[parity, tile, _LOST],
-            )
-        step = max(
-            step if error < allowed[0] / 20 else 0.0,
-            taken * min(3.0, max(0.2, 0.85 * (allowed[0] / error) ** 0.25)),
-        )
+        for total in sums[parity]:
+            error, leak, leaving = error + total[_ERROR], leak + total[_LEAK], leaving + total[_LOST]
+        change = min(3.0, max(0.2, 0.85 * (allowed[0] / error) ** 0.25))
+        step = max(step if error < allowed[0] / 20 else 0.0, taken * change)
         if leak * taken > allowed[1]:
             status = LEAKING
         elif not error > 2 * allowed[0]:
             remaining, lost = 0.0 if taken == remaining else remaining - taken, lost + taken * leaving
             for tile in mine:
-                _combine(flat[0, tile], flat[1, tile], 0.0, flat[1, tile])
+                for index in range(states.shape[2]):
+                    set_row(states[tile, 0], index, row(states[tile, 1], index))
         if status == FINISHED and remaining > 0 and evaluations >= allowed[2]:
             status = PAUSED
     meet(gate)
@@ -404,20 +366,12 @@ def advance(
 
 
 @leaf_kernel
-def centred_contraction(
-    rho: Floats,
-    rows: Rows,
-    order: int,
-    site_class: Ints,
-    group: int,
-    rate: Floats,
-    phi: Floats,
-    mean: Floats,
-    spare: Floats,
-    out: Floats,
-) -> None:
-    """`contract` with the rate less its mean."""
-    contract(rho, rows, order, site_class, group, rate, phi, mean, spare, out)
-    for row in range(len(out)):
-        for level in range(len(mean)):
-            out[row, level] -= mean[level] * rho[row, level]
+def centred_contractions(terms: Floats, rows: Rows, sites: Ints, rate: Floats, phi: Floats, spare: Floats) -> None:
+    """Fill terms[tile, q] by contracting terms[tile, q - 1] with the rate less its mean."""
+    order = terms.shape[1] - 1
+    for tile in range(len(terms)):
+        for q in range(order):
+            rho, out = terms[tile, q], terms[tile, q + 1]
+            contract(rho, rows, order, sites, rate, phi[tile], spare, out)
+            for index in range(len(out)):
+                set_row(out, index, row(out, index) - row(spare, len(spare) - 1) * row(rho, index))

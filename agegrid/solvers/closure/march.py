@@ -52,23 +52,15 @@ class March:
     def __iter__(self) -> Iterator[tuple[int, Fields]]:
         """The variables at each output time that this grid serves, with that time's index."""
         case, cohorts, sites = self.case, self.cohorts, self.cohorts.sites
-        class_kind = (
-            np.arange(len(unit_sizes(case.population))) if self.maturity is None else np.array([SINGLET] * 2)
-        )
+        class_kind = np.arange(len(unit_sizes(case.population))) if self.maturity is None else np.array([SINGLET] * 2)
         self._sizes, self._averages = unit_sizes(case.population)[class_kind], Averages(case, cohorts)
         self._stepper = Stepper(self._events(), self._sizes, self.top, self.accuracy, self.team)
         site_class = self._classes(slice(sites.before(cohorts.founder_count)), 0)
-        state = self._rewindowed(
-            initial_state(case.population.founders, sites, site_class, class_kind, self.order)
-        )
+        state = self._rewindowed(initial_state(case.population.founders, sites, site_class, class_kind, self.order))
         for step in range(cohorts.steps + 1):
             if step in cohorts.reports:
                 shown = state.on(
-                    Window(
-                        state.window.counts[
-                            state.occupied() | (state.systems[-1][0] == state.systems[-1][0].max())
-                        ]
-                    )
+                    Window(state.window.counts[state.occupied() | (state.systems[-1][0] == state.systems[-1][0].max())])
                 )
                 snapshot = shown.snapshot(needs_pairs(case))
                 yield (
@@ -140,23 +132,18 @@ class March:
         kept[np.argmin(state.window.counts @ self._sizes)] |= not kept.any()
         litter = self.case.population.largest_litter
         return state.on(
-            Window(state.window.counts[kept]).widened(
-                _MARGIN * litter * boldness, _MARGIN_SHARE, self._sizes, self.top
-            )
+            Window(state.window.counts[kept]).widened(_MARGIN * litter * boldness, _MARGIN_SHARE, self._sizes, self.top)
         )
 
     def _spent_sites(self, state: State) -> int:
         """How many of the oldest sites hold too few to matter, so that a long run keeps a bounded number."""
         held = abs(state.moments(state.tuples.of_size(1), 0)).sum(axis=1)
-        count = int(
-            np.searchsorted(np.cumsum(held), 1e-3 * self.accuracy * min(1.0, held.sum()), side="right")
-        )
+        count = int(np.searchsorted(np.cumsum(held), 1e-3 * self.accuracy * min(1.0, held.sum()), side="right"))
         cohort = self.cohorts.sites.cohort[state.in_use]
         # Whole cohorts go, and each class that they had must remain.
         count = min(count, len(held) - 1)
         while count > 0 and (
-            cohort[count] == cohort[count - 1]
-            or not {*state.site_class[:count]} <= {*state.site_class[count:]}
+            cohort[count] == cohort[count - 1] or not {*state.site_class[:count]} <= {*state.site_class[count:]}
         ):
             count -= 1
         return max(count, 0)

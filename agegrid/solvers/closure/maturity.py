@@ -29,9 +29,7 @@ def age_of_maturity(case: Case) -> float | None:
         )
     )
     # Judged at the ages that a fair share of the breeders live to.
-    births = np.cumsum(
-        fertility * np.exp(-np.cumsum(death + population.fission * fertility) * oldest / _POINTS)
-    )
+    births = np.cumsum(fertility * np.exp(-np.cumsum(death + population.fission * fertility) * oldest / _POINTS))
     peak = fertility[: np.searchsorted(births, 0.7 * births[-1]) + 1].max()
     start = int(np.argmax(fertility > 0.3 * peak))
     if start < 2 or fertility[: start // 2].mean() > 0.06 * peak:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agegrid.arrays import Bools, Floats, Ints
+from agegrid.arrays import Bools, Floats, Ints, starts
 from agegrid.grid.cohorts import Sites
 from agegrid.grid.tuples import Tuples, tuples_of
 from agegrid.grid.window import NEGLIGIBLE, Window
@@ -47,9 +47,7 @@ class State:
 
     @property
     def kind_counts(self) -> Ints:
-        return np.asarray(
-            self.window.counts @ np.eye(self.class_kind.max() + 1, dtype=np.int64)[self.class_kind]
-        )
+        return np.asarray(self.window.counts @ np.eye(self.class_kind.max() + 1, dtype=np.int64)[self.class_kind])
 
     def moments(self, rows: slice | Ints, system: int = -1) -> Floats:
         """Factorial moments, jointly with each level."""
@@ -93,9 +91,7 @@ class State:
             systems.append(np.zeros((new.tuples.start[order + 1], len(self.window))))
             rows = target[: len(rho)]
             if retired:
-                np.add.at(
-                    systems[-1], rows, rho * (new.tuples.repeats[rows] / old.repeats[: len(rho)])[:, None]
-                )
+                np.add.at(systems[-1], rows, rho * (new.tuples.repeats[rows] / old.repeats[: len(rho)])[:, None])
             else:
                 systems[-1][rows] = rho
         return new.with_systems(systems)
@@ -111,8 +107,7 @@ class State:
         size = int(counts.sum())
         rows, chart = self.tuples.of_size(size), np.zeros((length,) * size)
         chances = (
-            self.moments(rows)[:, (self.kind_counts == counts).all(axis=1)].sum(axis=1)
-            / self.tuples.repeats[rows]
+            self.moments(rows)[:, (self.kind_counts == counts).all(axis=1)].sum(axis=1) / self.tuples.repeats[rows]
         )
         sites = self.tuples.listed(size) + self.first_site
         sites = np.take_along_axis(sites, np.argsort(self.sites.kind[sites], axis=1, kind="stable"), axis=1)
@@ -127,8 +122,9 @@ def _rows(tuples: Tuples, site_class: Ints, classes: int, kind: Ints) -> Rows:
     # A doublet's site follows its cohort's singlets'.
     has_doublet = np.append(kind[1:] > kind[:-1], False)[tuples.site]
     as_doublet = np.where(has_doublet, tuples.up[tuples.below, tuples.site + has_doublet], -1)
-    entries = np.column_stack((tuples.site, tuples.units, tuples.below, as_doublet))
-    return Rows(tuples.start, tuples.first, entries, tuples.up, mix, tagged)
+    entries = np.column_stack((tuples.site, tuples.units, tuples.below, as_doublet, site_class[tuples.site]))
+    by_class = np.argsort(site_class, kind="stable"), starts(np.bincount(site_class, minlength=classes))
+    return Rows(tuples.start, tuples.first, entries, tuples.up, mix, tagged, *by_class)
 
 
 def initial_state(founders: Founders, sites: Sites, site_class: Ints, class_kind: Ints, order: int) -> State:

@@ -9,13 +9,13 @@ from agegrid.arrays import Floats, Ints
 from agegrid.grid.averages import Rates
 from agegrid.grid.events import ARRIVAL, DOUBLET, NOBODY, SINGLET, Event, change_in_counts
 from agegrid.grid.window import NEGLIGIBLE
+from agegrid.lanes import LANES, tiled, untiled
 from agegrid.solvers.closure import kernels
 from agegrid.solvers.closure.state import State
 from agegrid.team import Team
 
-_WIDEST_TILE = 64
-_VALUES_PER_THREAD = 1200
-_VALUES_BETWEEN_RETURNS = 2e7
+_VALUES_PER_THREAD = 2500
+_VALUES_BETWEEN_RETURNS = 3e7
 _WITHIN_TWINS = 2  # the rate after BIRTH and DEATH: of pair births within one pair of twins
 
 _RUNGE_KUTTA = np.array([[1 / 2, 1 / 6, 1 / 6], [1 / 2, 1 / 3, 0], [1, 1 / 3, -1 / 3], [0, 1 / 6, 1 / 6]])
@@ -36,80 +36,48 @@ class Stepper:
 
     def advance(self, state: State, rates: Rates, duration: float) -> tuple[State, float, bool]:
         """Returns the new state, the time still to go, and whether the window must be widened first."""
-        levels, rows = len(state.window), sum(map(len, state.systems))
-        tiles = 2 * math.ceil(levels / (2 * _WIDEST_TILE)) if levels > 8 else 1
-        width, members = (
-            4 * math.ceil(levels / (4 * tiles)),
-            min(tiles, 1 + levels * rows // _VALUES_PER_THREAD),
-        )
-
-        def tiled(values: Floats) -> Floats:
-            full = np.zeros((*values.shape[:-1], tiles * width))
-            full[..., :levels] = values
-            return np.ascontiguousarray(np.moveaxis(full.reshape(*values.shape[:-1], tiles, width), -2, 0))
-
+        levels, rows, threads = len(state.window), sum(map(len, state.systems)), self.team.size
         unit_rates, shapes, fastest = self._rates(state, rates)
         fluxes, flux_weights, events, event_weights, active = self._active(state, unit_rates)
-        count = len(fluxes) + bool((events[:, kernels.FLUX] == len(fluxes)).any())
+        tiles, flux_count = -(-levels // LANES), len(fluxes) + any(event.rate == ARRIVAL for event in active)
         for (rate, group, _), weight in zip(fluxes, flux_weights, strict=True):
             fastest += state.order * weight * unit_rates[rate, state.site_class == group].max(axis=0)
         sizes = state.window.counts @ self.class_sizes
-        by_level = np.zeros((3 + 2 * count, levels))
-        by_level[:3] = rates.arrival, fastest, (1 + sizes / max(abs(state.systems[-1][0]) @ sizes, 1e-12)) / 2
-        sources = np.full((len(events), tiles * width), -1)
-        for index, event in enumerate(active):
-            change, flux = change_in_counts(event, len(self.class_sizes)), events[index, kernels.FLUX]
-            sources[index, :levels] = state.window.find(state.window.counts - change)
+        by_level = np.zeros((kernels.EXITS + 2 * flux_count, levels))
+        error_weight = (1 + sizes / max(abs(state.systems[-1][0]) @ sizes, 1e-12)) / 2  # the mean counts relatively
+        by_level[: kernels.EXITS] = rates.arrival, fastest, error_weight
+        sources = np.full((len(events), tiles * LANES), -1)
+        for source, event, flux in zip(sources, active, events[:, kernels.FLUX], strict=True):
+            change = change_in_counts(event, len(self.class_sizes))
+            source[:levels] = state.window.find(state.window.counts - change)
+            source[source < 0] = tiles * LANES
+            source[:] = (source // LANES * flux_count + flux) * rows * LANES + source % LANES
             leaves = event.weight * (state.window.find(state.window.counts + change) < 0)
-            by_level[3 + 2 * flux] += leaves * (sizes + change @ self.class_sizes <= self.top)
-            by_level[4 + 2 * flux] += leaves
-        sources = np.where(sources < 0, tiles * width, sources)
-        sources = (sources // width * rows * width + sources % width).reshape(-1, tiles, width).swapaxes(0, 1)
+            by_level[kernels.EXITS + 2 * flux] += leaves * (sizes + change @ self.class_sizes <= self.top)
+            by_level[kernels.EXITS + 2 * flux + 1] += leaves
 
-        states, handed = np.zeros((4, tiles, rows, width)), np.zeros((count, tiles + 1, rows, width))
-        states[0] = tiled(np.vstack(state.systems))
+        states, handed = np.zeros((tiles, 4, rows, LANES)), np.zeros((tiles + 1, flux_count, rows, LANES))
+        states[:, 0] = tiled(np.vstack(state.systems))
         orders = np.array([[1, 0], [state.order, len(state.systems[0])]][: len(state.systems)])
         ways = np.array([state.ways, 1 / np.where(state.ways > 0, state.ways, np.inf)])
-        allowed = np.array(
-            [
-                self.accuracy or np.inf,
-                1000 * NEGLIGIBLE,
-                _VALUES_BETWEEN_RETURNS / (levels * rows * max(1, len(shapes))),
-            ]
-        )
-        clock, threads = np.array([duration, self.step, 0.0, 0.0]), self.team.size
+        evaluations = _VALUES_BETWEEN_RETURNS / (levels * rows * (1 + 2 * len(shapes)))
+        allowed = np.array([self.accuracy or np.inf, 1000 * NEGLIGIBLE, evaluations])
+        clock = np.array([duration, self.step, 0.0, 0.0])
         status = self.team.run(
-            members,
+            min(tiles, 1 + levels * rows // _VALUES_PER_THREAD),
             kernels.advance,
             *(state.rows, orders, state.site_class, state.overall_profile()),
-            *(fluxes, flux_weights, events, event_weights, sources.astype(np.uint64, order="C")),
-            *(
-                tiled(unit_rates),
-                tiled(shapes),
-                tiled(by_level),
-                tiled(state.window.counts.T.astype(float)),
-                tiled(ways),
-            ),
-            *(_RUNGE_KUTTA if self.accuracy else _TAYLOR, allowed),
-            *(
-                states,
-                states.reshape(4, tiles, -1),
-                handed,
-                handed.reshape(count, (tiles + 1) * rows * width),
-            ),
-            np.zeros((threads, 3, len(state.tuples) + 1, width)),
-            np.zeros((threads, 2 + len(self.class_sizes), width)),
-            np.zeros((threads, len(state.site_class), width)),
-            *(np.zeros((2, tiles, 8)), np.zeros((tiles, width)), clock),
+            *(fluxes, flux_weights, events, event_weights, sources.reshape(-1, tiles, LANES).swapaxes(0, 1).copy()),
+            *map(tiled, (unit_rates, shapes, by_level, state.window.counts.T.astype(float), ways)),
+            *(_RUNGE_KUTTA if self.accuracy else _TAYLOR, allowed, states, handed, handed.reshape(-1)),
+            np.zeros((threads, 3, len(state.tuples) + 1, LANES)),
+            np.zeros((threads, len(state.site_class), LANES)),
+            np.zeros((threads, len(self.class_sizes), LANES)),
+            *(np.zeros((2, tiles, 8)), np.zeros((tiles, LANES)), clock),
         )
         self.step, self.evaluations = clock[kernels.STEP], int(clock[kernels.EVALUATIONS])
-        values = states[0].swapaxes(0, 1).reshape(rows, -1)[:, :levels]
-        systems = np.split(values, orders[1:, 1])
-        return (
-            state.with_systems(systems, clock[kernels.LOST]),
-            clock[kernels.REMAINING],
-            status == kernels.LEAKING,
-        )
+        systems = np.split(untiled(states[:, 0], levels), orders[1:, 1])
+        return state.with_systems(systems, clock[kernels.LOST]), clock[kernels.REMAINING], status == kernels.LEAKING
 
     def _rates(self, state: State, rates: Rates) -> tuple[Floats, Floats, Floats]:
         """Rates as [rate, site, level]; pair births as terms of rank one; and a bound on their total."""
@@ -125,9 +93,7 @@ class Stepper:
             np.take_along_axis(values, strongest, 1),
             np.take_along_axis(vectors, strongest[:, None], 2),
         )
-        kept = np.count_nonzero(
-            (abs(values) > max(1e-14, 0.01 * self.accuracy) * abs(values[:, :1])).any(axis=0)
-        )
+        kept = np.count_nonzero((abs(values) > max(1e-14, 0.01 * self.accuracy) * abs(values[:, :1])).any(axis=0))
         shapes = vectors[:, cohort, :kept] * np.sqrt(abs(values[:, None, :kept])) * (1.0 + kind)[:, None]
         shapes = np.concatenate((shapes, np.sign(values[:, None, :kept])), axis=1).T
         size = state.window.counts @ self.class_sizes

@@ -15,7 +15,8 @@ import numpy as np
 
 from agegrid.arrays import Floats, Ints
 from agegrid.grid.window import NEGLIGIBLE, Window
-from agegrid.solvers.closure.kernels import centred_contraction
+from agegrid.lanes import LANES, tiled, untiled
+from agegrid.solvers.closure.kernels import centred_contractions
 from agegrid.solvers.closure.state import State
 
 
@@ -65,21 +66,11 @@ def transfer(state: State, chances: Floats, group: int, destination: int | None)
 
 def _centred(state: State, rho: Floats, order: int, group: int, chances: Floats, phi: Floats) -> Floats:
     """T_q for q = 0 to the order."""
-    terms, rate = np.empty((order + 1, *rho.shape)), np.repeat(chances[:, None], rho.shape[1], axis=1)
-    terms[0], work = rho, (np.empty(rho.shape[1]), np.empty(rho.shape))
-    for q in range(order):
-        centred_contraction(
-            terms[q],
-            state.rows,
-            order,
-            state.site_class,
-            group,
-            rate,
-            np.ascontiguousarray(phi),
-            *work,
-            terms[q + 1],
-        )
-    return terms
+    first, rows = tiled(rho), state.rows
+    terms, rate = np.zeros((len(first), order + 1, *first.shape[1:])), np.repeat(chances[:, None], LANES, axis=1)
+    terms[:, 0], sites = first, rows.sites[rows.classes[group] : rows.classes[group + 1]]
+    centred_contractions(terms, rows, sites, rate, tiled(phi), np.empty((len(rho) + 1, LANES)))
+    return untiled(terms, rho.shape[1])
 
 
 def _binomials(units: Ints, chance: Floats, most_fewer: int) -> Floats:
@@ -96,11 +87,7 @@ def _binomials(units: Ints, chance: Floats, most_fewer: int) -> Floats:
         np.maximum(left, 0),
     )
     chances = np.exp(
-        logs[left + taken]
-        - logs[taken]
-        - logs[left]
-        + special.xlogy(taken, chance)
-        + special.xlog1py(left, -chance)
+        logs[left + taken] - logs[taken] - logs[left] + special.xlogy(taken, chance) + special.xlog1py(left, -chance)
     )
     chances *= possible
     return np.asarray(chances / np.maximum(chances.sum(axis=1, keepdims=True), 1e-300))

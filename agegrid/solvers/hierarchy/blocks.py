@@ -14,20 +14,14 @@ from agegrid.solvers.hierarchy import sweep
 class Blocks:
     """Every state of the sites before `stop`, with those before `split` as columns and the rest as rows."""
 
-    def __init__(
-        self, levels: Levels, sites: Sites, founders: tuple[int, int], split: int, stop: int
-    ) -> None:
+    def __init__(self, levels: Levels, sites: Sites, founders: tuple[int, int], split: int, stop: int) -> None:
         """`founders` is how many sites the founders have, and how many founders there can be."""
         self.levels, self.sites, self.split, self.stop = levels, sites, split, stop
         self.older = Multisets(levels, sites.kind[:split], sites.capacity[:split], *founders)
         younger = slice(split, stop)
-        self.younger = Multisets(
-            levels, sites.kind[younger], sites.capacity[younger], founders[0] - split, founders[1]
-        )
+        self.younger = Multisets(levels, sites.kind[younger], sites.capacity[younger], founders[0] - split, founders[1])
         older_levels, younger_levels = np.flatnonzero(self.older.count), np.flatnonzero(self.younger.count)
-        column, row = np.nonzero(
-            levels.sizes[older_levels, None] + levels.sizes[younger_levels] <= levels.top
-        )
+        column, row = np.nonzero(levels.sizes[older_levels, None] + levels.sizes[younger_levels] <= levels.top)
         column, row = older_levels[column], younger_levels[row]
         level = levels.find(levels.counts[column] + levels.counts[row])
         order = np.argsort(level, kind="stable")
@@ -45,12 +39,10 @@ class Blocks:
         """The block with each pair of levels, or -1."""
         keys = column_level * len(self.levels) + row_level
         place = np.minimum(np.searchsorted(self._keys, keys), len(self) - 1)
-        return np.where(
-            (column_level >= 0) & (row_level >= 0) & (self._keys[place] == keys), self._by_key[place], -1
-        )
+        return np.where((column_level >= 0) & (row_level >= 0) & (self._keys[place] == keys), self._by_key[place], -1)
 
     def rows_in_use(self, sites: int) -> Ints:
-        return np.asarray(self.younger.ranking.count[max(0, sites - self.split), self.row_level])
+        return np.asarray(self.younger.ranking.states[max(0, sites - self.split), self.row_level])
 
     def matrix(self, states: Floats, block: int, rows: int) -> Floats:
         """The first rows of one block, as a view."""
@@ -63,17 +55,13 @@ class Plan:
 
     def __init__(self, blocks: Blocks, events: list[Event], in_place: bool) -> None:
         self.blocks, levels = blocks, blocks.levels
-        self.changes = sorted(
-            {(event.kind, event.becomes) for event in events if event.kind != event.becomes}
-        )
+        self.changes = sorted({(event.kind, event.becomes) for event in events if event.kind != event.becomes})
         self.litters = sorted({(SINGLET, 0), *((e.newborn_kind, e.newborns) for e in events if e.newborns)})
         self.overflow, growth = np.zeros((len(levels), 2)), []
         for event in events:
             growth.append(change_in_counts(event, len(levels.unit_sizes)) @ levels.unit_sizes)
             if event.kind in (SINGLET, NOBODY):
-                self.overflow[levels.sizes + growth[-1] > levels.top, int(event.rate == ARRIVAL)] += (
-                    event.weight
-                )
+                self.overflow[levels.sizes + growth[-1] > levels.top, int(event.rate == ARRIVAL)] += event.weight
         # Nothing at the top level reads the top level, unless some event keeps the size.
         copied = (levels.sizes[blocks.level] < levels.top) | (0 in growth) | (not in_place)
         self.copied = int(np.count_nonzero(copied))
@@ -82,9 +70,7 @@ class Plan:
         target = np.concatenate([np.empty(0, np.int64), *(flow[0] for flow in flows)])
         order = np.argsort(target, kind="stable")
         self.flows = np.vstack([np.empty((0, 6), np.int64), *(flow[1] for flow in flows)])[order]
-        self.weights = np.concatenate([np.empty(0), *(np.full(len(flow[0]), flow[2]) for flow in flows)])[
-            order
-        ]
+        self.weights = np.concatenate([np.empty(0), *(np.full(len(flow[0]), flow[2]) for flow in flows)])[order]
         self.table = table = np.zeros((len(blocks) + 1, 9), dtype=np.int64)
         table[:, sweep.FIRST_TERM] = np.searchsorted(target[order], np.arange(len(table)))
         table[:, sweep.START], table[:-1, sweep.COPY] = blocks.start, copied * blocks.start[-1]
@@ -103,9 +89,7 @@ class Plan:
         stays = event.kind == event.becomes
         change = 0 if stays else self.changes.index((event.kind, event.becomes))
         for form in (
-            [sweep.ARRIVING if event.rate == ARRIVAL else sweep.BUDDING]
-            if stays
-            else [sweep.OLDER, sweep.YOUNGER]
+            [sweep.ARRIVING if event.rate == ARRIVAL else sweep.BUDDING] if stays else [sweep.OLDER, sweep.YOUNGER]
         ):
             column = levels.find(levels.counts[blocks.column_level] + parent * (form == sweep.OLDER))
             between = levels.counts[blocks.row_level] + parent * (form == sweep.YOUNGER)

@@ -67,8 +67,4 @@ class March:
 
     def _occupied(self, state: State) -> Bools | bool:
         """The survey follows sizes only, so which mixes of singlets and twins occur is read from the state."""
-        return (
-            state.snapshot(False).probability > 0
-            if self.case.population.uses("singlets", "doublets")
-            else True
-        )
+        return state.snapshot(False).probability > 0 if self.case.population.uses("singlets", "doublets") else True

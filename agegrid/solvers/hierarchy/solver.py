@@ -21,7 +21,7 @@ from agegrid.results.variables import Fields, age_axes_asked, result_bytes
 from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Workspace, in_bytes
 from agegrid.solvers.hierarchy.march import March
 from agegrid.solvers.observables import stacked
-from agegrid.solvers.truncation import checked_truncation, escaped_size, truncation_error
+from agegrid.solvers.truncation import highest_size, escaped_size, truncation_error
 
 # Sites and their units are stored in 16 bits.
 _MOST_SITES = _HIGHEST_TOP = 60_000
@@ -42,20 +42,16 @@ class Hierarchy(GridSolver):
 
     def __init__(self, case: Case, space: Workspace) -> None:
         super().__init__(case, space)
-        founders, self._given = case.population.founders, checked_truncation(case)
+        founders, self._given = case.population.founders, case.settings.grid.max_population
         self._largest = case.survey.reach.largest
-        self._ceiling = max(1, min(self._given or math.inf, self._largest or math.inf))
+        self._ceiling = max(1, highest_size(case))
         self._rate = typical_rate(case)
-        self._use(
-            int(self._ceiling if self._given else min(self._ceiling, math.ceil(founders.mean_size) + 2))
-        )
+        self._use(int(self._ceiling if self._given else min(self._ceiling, math.ceil(founders.mean_size) + 2)))
 
     def _use(self, top: int) -> None:
         self.top = top
         power = top + 1 if self.case.population.has_newborns or self.case.population.founders.spread else 1
-        self.mesh = Mesh(
-            self.case, MeshStyle(4 if top < 8 else 3, max(8, 100 // top), max(12, 140 // top), power)
-        )
+        self.mesh = Mesh(self.case, MeshStyle(4 if top < 8 else 3, max(8, 100 // top), max(12, 140 // top), power))
 
     def settle(self, tolerance: float, affordable: Callable[[Cost], bool]) -> None:
         """Raise the truncation until a coarse run loses next to nothing."""
@@ -104,15 +100,10 @@ class Hierarchy(GridSolver):
     def cutoff_study(self, affordable: Callable[[Cost], bool]) -> tuple[str, dict[int, Fields]]:
         lowest = max(1, self.case.population.founders.size_range[0], self.top - 5)
         highest = min(self.top + 1, self._largest or self.top + 1)
-        return "largest population followed", {
-            top: self._coarse_run(top) for top in range(lowest, highest + 1)
-        }
+        return "largest population followed", {top: self._coarse_run(top) for top in range(lowest, highest + 1)}
 
     def _least_cost(self) -> Cost:
-        if self.case.tolerance is None:
-            return self.cost(1)
-        second = self.mesh.after(self.mesh.first)
-        return self.cost(self.mesh.first) + self.cost(second) + self.cost(self.mesh.after(second))
+        return sum(map(self.cost, self.mesh.ladder(3 if self.case.tolerance else 1)), NO_COST)
 
     def _too_large(self, least: Cost) -> str:
         reach = f"can reach {self._largest:,}" if self._largest else f"often passes {self.top - 1:,}"
@@ -170,9 +161,7 @@ class Hierarchy(GridSolver):
             self.space.progress(task, min(1.0, done / total))
 
         for grid, layout in zip(grids, layouts, strict=True):
-            by_time |= dict(
-                iter(March(self.case, grid, levels, layout.splits, self._tail, self.space.team, report))
-            )
+            by_time |= dict(iter(March(self.case, grid, levels, layout.splits, self._tail, self.space.team, report)))
         return stacked(by_time)
 
     def _layout(self, grid: Cohorts, levels: Levels) -> _Layout:
@@ -190,9 +179,7 @@ class Hierarchy(GridSolver):
         cuts = cuts[:-1] if founder_sites < end else cuts
 
         def younger(split: int) -> Floats:
-            return count_states(
-                levels, sites.kind[split:], sites.capacity[split:], founder_sites - split, most
-            )[-1]
+            return count_states(levels, sites.kind[split:], sites.capacity[split:], founder_sites - split, most)[-1]
 
         def totals(split: int) -> tuple[float, float]:
             """The states of both halves together, and the entries of their tables."""
@@ -202,36 +189,26 @@ class Hierarchy(GridSolver):
             return float(count[split] @ fitting), float(older[split] + 2 * rows.sum())
 
         table_bytes = 40 + 14 * min(self.top, end / 2)
-        choices = {
-            int(cut): totals(cut) for cut in cuts[:: 1 + len(cuts) // 24].tolist() + cuts[-1:].tolist()
-        }
+        choices = {int(cut): totals(cut) for cut in cuts[:: 1 + len(cuts) // 24].tolist() + cuts[-1:].tolist()}
         split = min(choices, key=lambda cut: 20 * choices[cut][0] + table_bytes * choices[cut][1])
         states, tables = choices[split]
         splits = [split]
         while splits[0] > founder_sites:
             halfway = cuts[np.searchsorted(cuts, (founder_sites + splits[0]) // 2)]
-            splits.insert(
-                0, int(halfway) if older[splits[0]] > 20_000 and halfway < splits[0] else founder_sites
-            )
+            splits.insert(0, int(halfway) if older[splits[0]] > 20_000 and halfway < splits[0] else founder_sites)
 
-        in_use = np.searchsorted(
-            sites.cohort, np.minimum(len(grid), grid.founder_count + 1 + np.arange(grid.steps))
-        )
+        in_use = np.searchsorted(sites.cohort, np.minimum(len(grid), grid.founder_count + 1 + np.arange(grid.steps)))
         by_step = older[in_use] * states / older[-1]
         top_share = count[-1, levels.sizes == self.top].sum() / older[-1]
         jumps = self._rate * self.top * grid.times[-1] / grid.steps
         passes = len(jump_chances(jumps, self._tail)) if jumps < 400 else 1.3 * jumps
-        per_state = (
-            (0.9 + 0.2 * min(self.top, end)) * 1e-9 * (4 if self.case.population.pair_birth.uses("a") else 1)
-        )
+        per_state = (0.9 + 0.2 * min(self.top, end)) * 1e-9 * (4 if self.case.population.pair_birth.uses("a") else 1)
         blocks = len(levels) * min(len(levels), states)
         seconds = (
             passes * (per_state * by_step.sum() + 3e-8 * blocks * grid.steps)
             + 5e-4 * grid.steps
             + 1e-3 * len(grid.reports)
         )
-        memory = (
-            8 * states * (3 - top_share) + table_bytes * tables + 12 * result_bytes(self.case, self.top + 1)
-        )
+        memory = 8 * states * (3 - top_share) + table_bytes * tables + 12 * result_bytes(self.case, self.top + 1)
         memory += 16 * float(len(grid)) ** max(age_axes_asked(self.case))
         return _Layout(splits, by_step, Cost(states, memory, seconds))

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints
-from agegrid.compiled import inner_kernel, leaf_kernel, unsigned
+from agegrid.arrays import Bools, Floats, Ints
+from agegrid.compiled import inner_kernel, leaf_kernel, signed, unsigned, variable
 from agegrid.grid.packed import Members, Multisets, Ranking, add_units
 from agegrid.model.founders import Founders
 from agegrid.solvers.hierarchy.blocks import Blocks
@@ -19,9 +19,7 @@ class State:
 
     def matrices(self) -> list[tuple[int, Floats]]:
         rows = self.blocks.rows_in_use(self.sites)
-        return [
-            (block, self.blocks.matrix(self.values, block, rows[block])) for block in np.flatnonzero(rows)
-        ]
+        return [(block, self.blocks.matrix(self.values, block, rows[block])) for block in np.flatnonzero(rows)]
 
     @classmethod
     def initial(cls, blocks: Blocks, sites: int, founders: Founders) -> "State":
@@ -39,9 +37,7 @@ class State:
                     blocks.younger.start[blocks.row_level[block]],
                     blocks.older.start[blocks.column_level[block]],
                 )
-                np.add.outer(
-                    rows[row : row + len(matrix)], columns[column : column + matrix.shape[1]], out=matrix
-                )
+                np.add.outer(rows[row : row + len(matrix)], columns[column : column + matrix.shape[1]], out=matrix)
                 matrix += math.log(chances[count]) + math.lgamma(count + 1)
                 np.exp(matrix, out=matrix)
         if founders.poisson:
@@ -61,9 +57,7 @@ class State:
                     blocks.matrix(new.values, targets[block], 1),
                 )
                 level = old.column_level[block]
-                _append_rows(
-                    matrix, old.younger.members, first_row, old.split, blocks.older.ranking, level, out[0]
-                )
+                _append_rows(matrix, old.younger.members, first_row, old.split, blocks.older.ranking, level, out[0])
         return new
 
     def cull(self, chances: Floats) -> None:
@@ -168,7 +162,7 @@ def _log_weights(blocks: Blocks, half: Multisets, first_site: int) -> Floats:
 
 
 @leaf_kernel
-def _sum_over_members(members: Members, table: Floats, required: Ints, out: Floats) -> None:
+def _sum_over_members(members: Members, table: Floats, required: Bools, out: Floats) -> None:
     """Sum table[site, units]. A state that leaves a required site empty gets minus infinity."""
     needed = 0
     for site in range(len(required)):
@@ -192,28 +186,22 @@ def _append_rows(
     out: Floats,
 ) -> None:
     for row in range(len(matrix)):
-        level, place = column_level, np.int64(0)
+        level, place = column_level, variable(0)
         for entry in range(rows.first[first_row + row], rows.first[first_row + row + 1]):
-            level, place = add_units(
-                ranking, level, place, rows.site[entry] + split, np.int64(rows.units[entry])
-            )
+            level, place = add_units(ranking, level, place, rows.site[entry] + split, signed(rows.units[entry]))
         for column in range(matrix.shape[1]):
             out[place + column] = matrix[row, column]
 
 
 @inner_kernel
-def _spread(
-    members: Members, state: int, shift: int, chance: float, level: int, first: Floats, second: Floats
-) -> None:
+def _spread(members: Members, state: int, shift: int, chance: float, level: int, first: Floats, second: Floats) -> None:
     """Add one state's units, and its ordered pairs of units, to a level's moments."""
     for entry in range(members.first[state], members.first[state + 1]):
         site, units = members.site[entry] + shift, chance * members.units[entry]
         first[level, site] += units
         if second.size:
             for other in range(members.first[state], members.first[state + 1]):
-                second[level, site, members.site[other] + shift] += units * (
-                    members.units[other] - (other == entry)
-                )
+                second[level, site, members.site[other] + shift] += units * (members.units[other] - (other == entry))
 
 
 @leaf_kernel
@@ -252,4 +240,4 @@ def _moments(
                         second[level, site, rows.site[entry] + split] += rows.units[entry] * older[site]
                         second[level, rows.site[entry] + split, site] += rows.units[entry] * older[site]
         for column in range(width if height else 0):
-            _spread(columns, starts[block, 1] + column, np.int64(0), totals[column], level, first, second)
+            _spread(columns, starts[block, 1] + column, variable(0), totals[column], level, first, second)

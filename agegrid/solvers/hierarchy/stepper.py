@@ -25,9 +25,7 @@ _MOST_JUMPS_AT_ONCE = 400.0
 class Stepper:
     """The work arrays of one layout."""
 
-    def __init__(
-        self, population: Population, state: State, tail: float, team: Team, report: Callable[[float], None]
-    ):
+    def __init__(self, population: Population, state: State, tail: float, team: Team, report: Callable[[float], None]):
         self.state, self.tail, self.team, self.report = state, tail, team, report
         blocks, paired = state.blocks, population.pair_birth.uses("a", "a2")
         self.plan = Plan(blocks, list_events(population), in_place=not paired)
@@ -50,9 +48,7 @@ class Stepper:
         self.column_spans = np.ascontiguousarray(
             table[:, [sweep.FIRST_COLUMN, sweep.COLUMNS, sweep.LEVEL, sweep.COLUMN_SUMS]]
         )
-        self.row_spans = np.ascontiguousarray(
-            table[:, [sweep.FIRST_ROW, sweep.COLUMNS, sweep.LEVEL, sweep.ROW_SUMS]]
-        )
+        self.row_spans = np.ascontiguousarray(table[:, [sweep.FIRST_ROW, sweep.COLUMNS, sweep.LEVEL, sweep.ROW_SUMS]])
 
     def open_sites(self, in_use: int) -> None:
         """Take in the sites of the cohort that is about to be born."""

@@ -37,9 +37,7 @@ class Tile(NamedTuple):
 
 
 @leaf_kernel
-def member_sums(
-    members: Members, spans: Ints, birth: Floats, loss: Floats, sums: Floats, most: Floats
-) -> None:
+def member_sums(members: Members, spans: Ints, birth: Floats, loss: Floats, sums: Floats, most: Floats) -> None:
     """Sum per-unit rates over the members of states. A span is: first state, count, level, first slot."""
     for span in range(len(spans)):
         level, largest = spans[span, 2], 0.0
@@ -81,9 +79,7 @@ def _decay(
 
 
 @inner_kernel
-def _weighted_total(
-    terms: Floats, tile: Tile, constant: float, weight: float, rows: Floats, columns: Floats
-) -> float:
+def _weighted_total(terms: Floats, tile: Tile, constant: float, weight: float, rows: Floats, columns: Floats) -> float:
     total = 0.0
     for row in range(tile.first, tile.stop):
         start, own = tile.origin + row * tile.stride, constant + weight * rows[row]
@@ -111,9 +107,7 @@ def _add_births(
             start, target = origin + source * tile.stride, tile.origin + row * tile.stride
             own = constant + weight * rows[source]
             for column in range(tile.width):
-                terms[unsigned(target + column)] += (own + weight * columns[column]) * terms[
-                    unsigned(start + column)
-                ]
+                terms[unsigned(target + column)] += (own + weight * columns[column]) * terms[unsigned(start + column)]
 
 
 @inner_kernel
@@ -151,12 +145,7 @@ def _add_columns(
         if fewer[row] < 0:
             row += 1
             continue
-        four = (
-            row + 3 < tile.stop
-            and fewer[row + 3] == fewer[row] + 3
-            and fewer[row + 1] >= 0
-            and fewer[row + 2] >= 0
-        )
+        four = row + 3 < tile.stop and fewer[row + 3] == fewer[row] + 3 and fewer[row + 1] >= 0 and fewer[row + 2] >= 0
         start, step = unsigned(origin + (fewer[row] - between) * stride), unsigned(stride)
         target, entry = tile.origin + row * tile.stride, unsigned(first[0])
         for column in range(tile.width):
@@ -201,9 +190,7 @@ def _add_rows(
             for column in range(tile.width):
                 total, each = 0.0, entry
                 while each < last and source[each] < in_use:
-                    total += (
-                        rates[site[each]] * units[each] * sources[source[each] * stride + unsigned(column)]
-                    )
+                    total += rates[site[each]] * units[each] * sources[source[each] * stride + unsigned(column)]
                     each += one
                 terms[target + unsigned(column)] += weight * total
             continue

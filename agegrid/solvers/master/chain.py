@@ -50,9 +50,7 @@ class Chain:
         self, case: Case, events: list[Event], sizes: Ints, window: Window, top: float, occupied: Bools | bool
     ) -> None:
         self.case, self.events, self.window, self.occupied = case, events, window, occupied
-        changes = np.array([change_in_counts(event, len(sizes)) for event in events]).reshape(
-            -1, 1, len(sizes)
-        )
+        changes = np.array([change_in_counts(event, len(sizes)) for event in events]).reshape(-1, 1, len(sizes))
         shape = len(events), len(window)
         self.targets = window.find((window.counts + changes).reshape(-1, len(sizes))).reshape(shape)
         self.sources = window.find((window.counts - changes).reshape(-1, len(sizes))).reshape(shape)

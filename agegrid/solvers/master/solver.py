@@ -14,7 +14,7 @@ from agegrid.results.variables import Fields
 from agegrid.solvers.base import SMALLEST_MEAN, Cost, Cutoff, Solution, Solver, Workspace, in_bytes
 from agegrid.solvers.master.chain import Chain
 from agegrid.solvers.observables import size_fields, stacked
-from agegrid.solvers.truncation import checked_truncation, truncation_error
+from agegrid.solvers.truncation import highest_size, truncation_error
 
 # Uniformisation is used where the rest of the run would take it less than this many updates of a level.
 _EXACT_WORK, _JUMPS_AT_ONCE = 1e9, 500.0
@@ -38,8 +38,7 @@ class Master(Solver):
             else replace(case.population, offspring=(*case.population.offspring, 0.0))
         )
         self._events, self._sizes = list_events(population), unit_sizes(population)
-        largest = case.survey.reach.largest
-        self._top = min(checked_truncation(case) or math.inf, math.inf if largest is None else largest)
+        self._top = highest_size(case)
         self._tolerance, self._seconds = case.tolerance or DEFAULT_TOLERANCE, 0.0
 
     @classmethod
@@ -52,9 +51,7 @@ class Master(Solver):
     def quote(self) -> Cost:
         largest = min(self._top, 10 * self.case.population.founders.mean_size + 200)
         window = min(largest, 50 + 20 * math.sqrt(largest)) ** len(self._sizes)
-        seconds = (0.01 + 3e-5 * window) * (1 + 10 * self.case.population.uses("t")) + 5e-4 * len(
-            self.case.times
-        )
+        seconds = (0.01 + 3e-5 * window) * (1 + 10 * self.case.population.uses("t")) + 5e-4 * len(self.case.times)
         return Cost(window, _BYTES_PER_LEVEL * window + 64 * largest * len(self.case.times), seconds)
 
     def solve(self) -> Solution:
@@ -68,9 +65,7 @@ class Master(Solver):
                 break
             accuracy *= min(0.3, 0.2 * self._tolerance / stepping)
         rounding = {name: _ROUNDING * (abs(values) + 1e-8) for name, values in fields.items()}
-        cutoff += Cutoff(
-            truncation_error(self.case, fields, int(min(self._top, fields["probability"].shape[1])))
-        ) + Cutoff(rounding)
+        cutoff += Cutoff(truncation_error(self.case, fields, self._top)) + Cutoff(rounding)
         for name in [name for name in fields if name != "lost"]:
             fields[name + "_error"] = cutoff.error[name] + np.maximum(-fields[name], 0)
             fields[name] = np.maximum(fields[name], 0)
@@ -101,9 +96,7 @@ class Master(Solver):
                 room = (
                     min(
                         output,
-                        knots[
-                            np.searchsorted(knots, time * (1 + 1e-14), side="right").clip(max=len(knots) - 1)
-                        ],
+                        knots[np.searchsorted(knots, time * (1 + 1e-14), side="right").clip(max=len(knots) - 1)],
                     )
                     - time
                 )
@@ -118,9 +111,7 @@ class Master(Solver):
                         np.count_nonzero(abs(new[0, :-2]) > NEGLIGIBLE) < len(chain.window) / 3
                         and len(chain.window) > 500
                     ):
-                        chain, vectors = self._rewindowed(
-                            chain.window, vectors, boldness := max(1, boldness // 2)
-                        )
+                        chain, vectors = self._rewindowed(chain.window, vectors, boldness := max(1, boldness // 2))
                 self._check(chain, time)
             for by_time, vector in zip(outputs, vectors, strict=True):
                 by_time[index] = self._fields(chain, vector, output)
@@ -168,23 +159,17 @@ class Master(Solver):
         margin = (64 if len(self._sizes) == 1 else 8) * self.case.population.largest_litter * boldness
         window = Window(old.counts[kept]).widened(margin, 0.15, self._sizes, self._top)
         place, dropped = old.find(window.counts), vectors[:, :-2][:, window.find(old.counts) < 0].sum(axis=1)
-        new = np.column_stack(
-            (vectors[:, place] * (place >= 0), 0 * dropped, vectors[:, -2:].sum(axis=1) + dropped)
-        )
+        new = np.column_stack((vectors[:, place] * (place >= 0), 0 * dropped, vectors[:, -2:].sum(axis=1) + dropped))
         occupied = new[0, :-2] > NEGLIGIBLE if self._counts_twins else True
         return Chain(self.case, self._events, self._sizes, window, self._top, occupied), new
 
     def _check(self, chain: Chain, time: float) -> None:
         case, levels, largest = self.case, len(chain.window), int(chain.window.counts[-1] @ self._sizes)
         self.space.progress("master equation", time / case.end)
-        memory = (
-            _BYTES_PER_LEVEL * levels + 8 * levels**1.5 * self._counts_twins + 64 * largest * len(case.times)
-        )
+        memory = _BYTES_PER_LEVEL * levels + 8 * levels**1.5 * self._counts_twins + 64 * largest * len(case.times)
         if memory > self.space.memory or self._seconds > case.settings.solver.time_limit:
             limit = (
-                f"solver.memory, {in_bytes(self.space.memory)}"
-                if memory > self.space.memory
-                else "solver.time_limit"
+                f"solver.memory, {in_bytes(self.space.memory)}" if memory > self.space.memory else "solver.time_limit"
             )
             raise Refusal(
                 f"the population spreads over {levels:,} sizes by t = {time:.4g} of {case.end:g}, which takes the master "
@@ -195,9 +180,7 @@ class Master(Solver):
         shown = abs(vector[:-2]) >= min(NEGLIGIBLE, abs(vector[:-2]).max())
         counts, chances = chain.window.counts[shown], vector[:-2][shown]
         fields = size_fields(np.bincount(counts @ self._sizes, chances), max(0.0, vector[-2:].sum()))
-        newborns = np.array(
-            [event.newborns * self._sizes[event.newborn_kind] for event in self._events], dtype=float
-        )
+        newborns = np.array([event.newborns * self._sizes[event.newborn_kind] for event in self._events], dtype=float)
         with np.errstate(invalid="ignore"):
             fields["birth_flux"] = np.asarray(
                 np.nansum(newborns[:, None] * chain.rates(time, instant=True)[:, shown] * chances)

@@ -47,15 +47,11 @@ class Envelope:
             if population.uses("t")
             else np.array([0, case.end])
         )
-        self.guide = (
-            np.searchsorted(self.ages, np.linspace(0, self.ages[-1], 4 * _AGE_CELLS + 1), side="right") - 1
-        )
+        self.guide = np.searchsorted(self.ages, np.linspace(0, self.ages[-1], 4 * _AGE_CELLS + 1), side="right") - 1
         self.guide = np.minimum(self.guide, len(self.ages) - 2)
         first = np.array([0])
         if population.uses("n", "singlets", "doublets"):
-            first = np.append(np.arange(SINGLE_SIZES), SINGLE_SIZES * _BAND_RATIO ** np.arange(500)).astype(
-                np.int64
-            )
+            first = np.append(np.arange(SINGLE_SIZES), SINGLE_SIZES * _BAND_RATIO ** np.arange(500)).astype(np.int64)
         # Bands overlap, so that a size that wanders about an edge does not keep changing rows.
         overlap = np.where(first < SINGLE_SIZES, 0, first // 50)
         self.bands = np.column_stack((first, first - overlap, np.append(first[1:] - 1, 2**62) + overlap))
@@ -92,9 +88,7 @@ class Envelope:
         limits = limits.reshape(-1, *limits.shape[2:])
         upper = limits[:, :, :2, 1]
         # Where most individuals are: at the ages that they survive to.
-        loss = (
-            np.clip(limits[:, :, DEATH, 0] + population.fission * limits[:, :, BIRTH, 0], 0, 1e100) * widths
-        )
+        loss = np.clip(limits[:, :, DEATH, 0] + population.fission * limits[:, :, BIRTH, 0], 0, 1e100) * widths
         occupancy = widths * np.exp(loss - np.cumsum(loss, axis=1))
         levels = [_flat_level(upper[:, :, index], occupancy) for index in (BIRTH, DEATH)]
         flat = np.column_stack((*levels, limits[:, 0, 2:, 1]))
@@ -102,9 +96,7 @@ class Envelope:
             above = np.maximum(upper - flat[:, None, :2], 0).sum(axis=2) * widths
         # Nobody outlasts a hazard of 1e6 in one cell, and a larger sum would swamp the others.
         excess = np.pad(np.cumsum(np.nan_to_num(above).clip(max=1e6), axis=1), ((0, 0), (1, 0)))
-        clock = np.array(
-            [self._clocks.setdefault(row.tobytes(), len(self._clocks)) for row in excess], dtype=np.int64
-        )
+        clock = np.array([self._clocks.setdefault(row.tobytes(), len(self._clocks)) for row in excess], dtype=np.int64)
         return flat, limits, excess, clock
 
     def _pair_bounds(self, rate: Rate, box: dict[str, Interval]) -> Interval:
@@ -128,16 +120,13 @@ class Envelope:
             if np.isinf(high).any():
                 high = np.where(np.isinf(high), self._sampled(rate, box)[1], high)
         # A rate that may be negative must draw some candidates, for it to be found out.
-        return low * (1 - 1e-11), np.where(low < 0, np.maximum(high, 0.01 / self.case.end), high) * (
-            1 + 1e-11
-        )
+        return low * (1 - 1e-11), np.where(low < 0, np.maximum(high, 0.01 / self.case.end), high) * (1 + 1e-11)
 
     def _sampled(self, rate: Rate, box: dict[str, Interval]) -> Interval:
         """Bounds from samples, which the kernel checks whenever it evaluates the rate."""
         low, high, sound = np.array(np.inf), np.array(0.0), np.array(True)
         shares = {
-            name: np.linspace(0, 1, 5 if name in ("a", "a2") else 33 if name == "t" else 4)
-            for name in rate.variables
+            name: np.linspace(0, 1, 5 if name in ("a", "a2") else 33 if name == "t" else 4) for name in rate.variables
         }
         for chosen in product(*shares.values()):
             point = {
@@ -182,7 +171,5 @@ def _flat_level(upper: Floats, occupancy: Floats) -> Floats:
     share = np.cumsum(weight, axis=1) / weight.sum(axis=1, keepdims=True)
     level = ranked[np.arange(len(upper)), np.argmax(share >= 1 - 1 / _CLOCK_COST, axis=1)]
     with np.errstate(over="ignore", invalid="ignore"):
-        cost = level + _CLOCK_COST * (weight * np.maximum(ranked - level[:, None], 0)).sum(
-            axis=1
-        ) / weight.sum(axis=1)
+        cost = level + _CLOCK_COST * (weight * np.maximum(ranked - level[:, None], 0)).sum(axis=1) / weight.sum(axis=1)
         return np.where(ranked[:, -1] <= 2.5 * cost, ranked[:, -1], level)

@@ -7,11 +7,11 @@ at random. The kernel returns whenever it needs something from Python, and carri
 import numpy as np
 
 from agegrid.arrays import Floats, Ints
-from agegrid.compiled import inner_kernel, kernel
+from agegrid.compiled import inner_kernel, leaf_kernel, unsigned, variable
 from agegrid.solvers.montecarlo.envelope import BIRTH, DEATH, IMMIGRATION, PAIR, SINGLE_SIZES
 from agegrid.solvers.montecarlo.program import AGE, DOUBLETS, PARTNER_AGE, SINGLETS, SIZE, TIME, evaluate
 
-FINISHED, PAUSED, NEEDS_BAND, NEEDS_ROOM, BUFFER_FULL, BAD_RATE, BOUND_BROKEN = range(7)
+FINISHED, PAUSED, NEEDS_BAND, NEEDS_ROOM, BUFFER_FULL, BAD_RATE, BOUND_BROKEN, _CANDIDATE = range(8)
 # Places in `saved`. REPLICATE has not begun while OUTPUT is -1.
 REPLICATE, OUTPUT, ALIVE, PAIRS, BAND, WINDOW, CLOCK, FOUNDER, SNAPSHOTS, AGES, WORK, FAULT = range(12)
 # Columns of `people`: the time of birth, when the clock rings, at what age, and the twin's place or -1.
@@ -21,7 +21,7 @@ BORN, DUE, DUE_AGE, TWIN = range(4)
 @inner_kernel
 def _move(people: Floats, source: int, target: int) -> None:
     for column in range(4):
-        people[target, column] = people[source, column]
+        people[unsigned(target), column] = people[unsigned(source), column]
     if people[target, TWIN] >= 0:
         people[int(people[target, TWIN]), TWIN] = target
 
@@ -46,8 +46,8 @@ def _settle(people: Floats, alive: int, place: int, may_rise: bool) -> None:
 
 @inner_kernel
 def _cell(ages: Floats, guide: Ints, scale: float, age: float) -> int:
-    cell = guide[min(int(age * scale), len(guide) - 1)]
-    while cell < len(ages) - 2 and ages[cell + 1] <= age:
+    cell = guide[unsigned(min(int(age * scale), len(guide) - 1))]
+    while cell < len(ages) - 2 and ages[unsigned(cell + 1)] <= age:
         cell += 1
     return int(cell)
 
@@ -76,7 +76,7 @@ def _wind(
     people[place, DUE_AGE], people[place, DUE] = due, people[place, BORN] + due
 
 
-@kernel
+@leaf_kernel
 def simulate(
     random: np.random.Generator,
     saved: Ints,
@@ -108,6 +108,7 @@ def simulate(
 ) -> int:
     output, alive, pairs, band, window = saved[OUTPUT], saved[ALIVE], saved[PAIRS], saved[BAND], saved[WINDOW]
     time, hazard, work, clock = moment[0], moment[1], saved[WORK], saved[CLOCK]
+    censuses, recorded = saved[SNAPSHOTS], saved[AGES]
     scale, mortal = (len(guide) - 1) / ages[-1], max_age <= ages[-1]
     while True:
         if output < 0:
@@ -161,67 +162,68 @@ def simulate(
                     max_age,
                 )
             for place in range(alive // 2 - 1, -1, -1):
-                _settle(people, alive, place, np.bool_(False))
+                _settle(people, alive, place, variable(False))
         heaped = mortal or clock > 0
 
-        work += 1
         births, deaths = alive * flat[row, BIRTH], alive * flat[row, DEATH]
         matings = alive * (alive - 1) / 2 * flat[row, PAIR]
-        total = births + deaths + matings + flat[row, IMMIGRATION]
+        total, own = births + deaths + matings + flat[row, IMMIGRATION], flat[row, BIRTH] + flat[row, DEATH]
         due = people[0, DUE] if heaped and alive else np.inf
-        pause = min(outputs[output], windows[window + 1])
-        age, partner, place, cell, rate, threshold = 0.0, 0.0, 0, 0, DEATH, -1.0
-        if hazard < total * (min(pause, due) - time):
-            time += hazard / total
-            hazard, pick = random.standard_exponential(), random.random() * total
-            if pick < births + deaths:
-                rate, pick = (BIRTH, pick) if pick < births else (DEATH, pick - births)
-                place = min(int(pick / flat[row, rate]), alive - 1)
-                age, threshold = time - people[place, BORN], max(0.0, pick - place * flat[row, rate])
-                cell = _cell(ages, guide, scale, age)
-            elif pick < births + deaths + matings:
-                rate, threshold = PAIR, (pick - births - deaths) / matings * flat[row, PAIR]
-                place, other = int(random.random() * alive), int(random.random() * (alive - 1))
-                age, partner = time - people[place, BORN], time - people[other + (other >= place), BORN]
-            else:
-                rate, threshold = IMMIGRATION, pick - births - deaths - matings
-        elif due <= pause:
-            hazard, time = max(0.0, hazard - total * max(0.0, due - time)), max(time, due)
-            age = people[0, DUE_AGE]
-            if age < max_age:
-                cell = _cell(ages, guide, scale, age)
-                births = max(0.0, limits[row, cell, BIRTH, 1] - flat[row, BIRTH])
-                pick = random.random() * (births + max(0.0, limits[row, cell, DEATH, 1] - flat[row, DEATH]))
-                rate, threshold = (
-                    (BIRTH, flat[row, BIRTH] + pick)
-                    if pick < births
-                    else (DEATH, flat[row, DEATH] + pick - births)
-                )
-        else:
-            hazard, time = max(0.0, hazard - total * (pause - time)), pause
-            if time < outputs[output]:
-                window += 1
-                continue
-            if saved[AGES] + alive > len(ages_out) or saved[SNAPSHOTS] == len(sizes_out):
-                status = BUFFER_FULL
+        age, partner, place, cell, rate, threshold, bounds = 0.0, 0.0, 0, 0, DEATH, -1.0, limits[unsigned(row)]
+        wait, per_own, status = 1 / total, 1 / own, PAUSED
+        while work < work_limit:  # until something may have changed
+            work, pause = work + 1, min(outputs[unsigned(output)], windows[unsigned(window + 1)])
+            if time + hazard * wait < min(pause, due):
+                time += hazard * wait
+                hazard, pick = random.standard_exponential(), random.random() * total
+                if pick < births + deaths:
+                    # One number picks the individual, the rate and the height under that rate's level.
+                    place = min(int(pick * per_own), alive - 1)
+                    age, threshold = time - people[unsigned(place), BORN], max(0.0, pick - place * own)
+                    rate, cell = int(threshold >= flat[row, BIRTH]), _cell(ages, guide, scale, age)
+                    threshold -= rate * flat[row, BIRTH]
+                elif pick < births + deaths + matings:
+                    rate, threshold, cell = PAIR, (pick - births - deaths) / matings * flat[row, PAIR], 0
+                    place, other = int(random.random() * alive), int(random.random() * (alive - 1))
+                    age, partner = time - people[place, BORN], time - people[other + (other >= place), BORN]
+                else:
+                    rate, threshold, cell = IMMIGRATION, pick - births - deaths - matings, 0
+                if threshold < bounds[unsigned(cell), unsigned(rate), 1]:
+                    status = _CANDIDATE
+                    break
+            elif due <= pause:
+                hazard, time = max(0.0, hazard - total * max(0.0, due - time)), max(time, due)
+                age, place, rate, threshold, status = people[0, DUE_AGE], 0, DEATH, -1.0, _CANDIDATE
+                if age < max_age:
+                    cell = _cell(ages, guide, scale, age)
+                    births = max(0.0, bounds[cell, BIRTH, 1] - flat[row, BIRTH])
+                    pick = random.random() * (births + max(0.0, bounds[cell, DEATH, 1] - flat[row, DEATH]))
+                    rate = int(pick >= births)
+                    threshold = flat[row, rate] + pick - rate * births
                 break
-            first = saved[AGES]
-            for place in range(alive):
-                age = time - people[place, BORN]
-                ages_out[first + place] = -age - 1e-300 if people[place, TWIN] >= 0 else age
-            sizes_out[saved[SNAPSHOTS]] = alive
-            saved[AGES], saved[SNAPSHOTS], work, output = (
-                first + alive,
-                saved[SNAPSHOTS] + 1,
-                work + alive // 4,
-                output + 1,
-            )
-            if output == len(outputs):
-                saved[REPLICATE], output = saved[REPLICATE] + 1, -1
+            else:
+                hazard, time = max(0.0, hazard - total * (pause - time)), pause
+                if time < outputs[unsigned(output)]:
+                    window += 1
+                    break
+                if recorded + alive > len(ages_out) or censuses == len(sizes_out):
+                    status = BUFFER_FULL
+                    break
+                for place in range(alive):
+                    age = time - people[place, BORN]
+                    ages_out[unsigned(recorded + place)] = -age - 1e-300 if people[place, TWIN] >= 0 else age
+                sizes_out[unsigned(censuses)] = alive
+                recorded, censuses, work, output = recorded + alive, censuses + 1, work + alive // 4, output + 1
+                if output == len(outputs):
+                    saved[REPLICATE], output = saved[REPLICATE] + 1, -1
+                    break
+        if status == BUFFER_FULL:
+            break
+        if status != _CANDIDATE:
             continue
 
         # Most candidates lie below the lower bound or above the upper one, and need no evaluation.
-        low, high = limits[row, cell, rate, 0], limits[row, cell, rate, 1]
+        low, high = bounds[unsigned(cell), unsigned(rate), 0], bounds[unsigned(cell), unsigned(rate), 1]
         happens = threshold < 0 or threshold < low
         if not happens and threshold < high:
             registers[AGE], registers[PARTNER_AGE], registers[SIZE], registers[TIME] = (
@@ -245,10 +247,10 @@ def simulate(
             if place < alive:
                 _move(people, alive, place)
                 if heaped:
-                    _settle(people, alive, place, np.bool_(True))
+                    _settle(people, alive, place, variable(True))
         elif time >= due:
             _wind(people, place, age, random.standard_exponential(), ages, cell, excess[row], max_age)
-            _settle(people, alive, place, np.bool_(False))
+            _settle(people, alive, place, variable(False))
         if happens and rate != DEATH:
             newborns = 1
             if rate == BIRTH:
@@ -269,11 +271,12 @@ def simulate(
                         0.0,
                         random.standard_exponential(),
                         ages,
-                        np.int64(0),
+                        variable(0),
                         excess[row],
                         max_age,
                     )
-                    _settle(people, alive, alive - 1, np.bool_(True))
+                    _settle(people, alive, alive - 1, variable(True))
     saved[OUTPUT], saved[ALIVE], saved[PAIRS], saved[BAND], saved[WINDOW] = output, alive, pairs, band, window
     moment[0], moment[1], saved[WORK], saved[CLOCK] = time, hazard, work, clock
+    saved[SNAPSHOTS], saved[AGES] = censuses, recorded
     return status

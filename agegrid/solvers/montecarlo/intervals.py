@@ -22,9 +22,7 @@ def bounds(expression: Expression, box: Mapping[str, Interval]) -> Interval:
         low = high = np.asarray(expression.value)
     else:
         with np.errstate(all="ignore"):
-            low, high = _RULES[expression.operation](
-                *(bounds(operand, box) for operand in expression.operands)
-            )
+            low, high = _RULES[expression.operation](*(bounds(operand, box) for operand in expression.operands))
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
 
@@ -56,8 +54,7 @@ def _power(x: Interval, y: Interval) -> Interval:
     whole = (y[0] == y[1]) & (y[0] == np.floor(y[0]))
     even = whole & (y[0] % 2 == 0)
     base = [
-        np.where(even, size, np.where(whole, end, np.maximum(end, 0)))
-        for size, end in zip(_abs(x), x, strict=True)
+        np.where(even, size, np.where(whole, end, np.maximum(end, 0))) for size, end in zip(_abs(x), x, strict=True)
     ]
     low, high = _hull([np.power(left, right) for left in base for right in y])
     pole = whole & ~even & (y[0] < 0) & (x[0] < 0) & (x[1] >= 0)
@@ -92,10 +89,7 @@ def _rising(name: str) -> Callable[..., Interval]:
 
 
 _RULES: dict[str, Callable[..., Interval]] = {
-    **{
-        name: _rising(name)
-        for name in ("add", "min", "max", "exp", "log", "sqrt", "tanh", "floor", "normal_hazard")
-    },
+    **{name: _rising(name) for name in ("add", "min", "max", "exp", "log", "sqrt", "tanh", "floor", "normal_hazard")},
     "subtract": lambda x, y: (x[0] - y[1], x[1] - y[0]),
     "multiply": _multiply,
     "divide": _divide,

@@ -45,9 +45,7 @@ class Program:
             if rate.expression is None:
                 code.append([_CALL, len(registers), 0, 0, self._address(rate)])
                 registers.append(0.0)
-            entries.append(
-                [first, len(code), placed[rate.expression] if rate.expression else len(registers) - 1]
-            )
+            entries.append([first, len(code), placed[rate.expression] if rate.expression else len(registers) - 1])
         self.registers = np.array(registers)
         self.code, self.entries = (
             np.array(code, dtype=np.int64).reshape(-1, 5),
@@ -74,9 +72,7 @@ def _compiled(rate: Rate) -> Any:
     """The rate's Python function as machine code, or None if numba cannot make that."""
     try:
         assert rate.function is not None
-        arguments = [
-            (name, each.default) for name, each in inspect.signature(rate.function).parameters.items()
-        ]
+        arguments = [(name, each.default) for name, each in inspect.signature(rate.function).parameters.items()]
         places = np.array([VARIABLES.index(name) if name in rate.variables else -1 for name, _ in arguments])
         fixed = np.array([0.0 if name in rate.variables else value for name, value in arguments], dtype=float)
         count, blank = len(arguments), (0.0,) * len(arguments)
@@ -85,9 +81,7 @@ def _compiled(rate: Rate) -> Any:
         def call(values: Any) -> Any:
             given = blank
             for index in range(count):
-                given = tuple_setitem(
-                    given, index, values[places[index]] if places[index] >= 0 else fixed[index]
-                )
+                given = tuple_setitem(given, index, values[places[index]] if places[index] >= 0 else fixed[index])
             try:
                 return function(*given)
             except Exception:

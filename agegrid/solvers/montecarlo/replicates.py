@@ -16,7 +16,7 @@ from agegrid.solvers.montecarlo.program import VARIABLES, Program
 
 MOST_INDIVIDUALS = 10_000_000
 _BYTES_EACH = 120
-_BUFFER = 1 << 15
+_BUFFER = 1 << 17
 _WORK_BETWEEN_RETURNS = 1_000_000
 _MOST_WORK_IN_A_REPLICATE = 300_000_000
 
@@ -46,9 +46,7 @@ class Simulator:
         self.cancelled = threading.Event()
 
     def generator(self, block: int, purpose: int = 0) -> np.random.Generator:
-        return np.random.Generator(
-            np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(block, purpose)))
-        )
+        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(block, purpose))))
 
     def block(self, number: int, replicates: int) -> "Block":
         return Block(self, number, replicates)
@@ -113,9 +111,7 @@ class Block:
             elif status == events.PAUSED:
                 limit += _WORK_BETWEEN_RETURNS
                 watched = (
-                    watched
-                    if watched[0] == saved[events.REPLICATE]
-                    else (int(saved[events.REPLICATE]), self.work)
+                    watched if watched[0] == saved[events.REPLICATE] else (int(saved[events.REPLICATE]), self.work)
                 )
                 if self.work - watched[1] > _MOST_WORK_IN_A_REPLICATE:
                     raise Refusal(

@@ -46,11 +46,7 @@ class MonteCarlo(Solver):
         self.tally, self._blocks, self._work, self._block_size = Tally(self.case), 0, 0, 0
 
     def _memory(self, largest: int) -> float:
-        paths = (
-            24
-            * len(self.case.times)
-            * min(self.case.settings.output.paths, self.case.settings.solver.replicates)
-        )
+        paths = 24 * len(self.case.times) * min(self.case.settings.output.paths, self.case.settings.solver.replicates)
         return 4 * (self.space.team.size + 2) * result_bytes(self.case, largest + 1) + paths + 120 * largest
 
     def cost(self, replicates: int) -> Cost:

@@ -8,7 +8,7 @@ import numpy as np
 
 from agegrid.arrays import Floats, Ints, padded, ragged, starts
 from agegrid.case.case import Case
-from agegrid.compiled import leaf_kernel
+from agegrid.compiled import leaf_kernel, unsigned
 from agegrid.results.variables import MOST_VALUES, Fields, describe
 from agegrid.solvers.montecarlo.replicates import Censuses
 
@@ -17,7 +17,8 @@ from agegrid.solvers.montecarlo.replicates import Censuses
 def _count(
     first: int,
     sizes: Ints,
-    cells: Ints,
+    ages: Floats,
+    scale: float,
     held: Ints,
     occupied: Ints,
     counts: Floats,
@@ -25,18 +26,18 @@ def _count(
     marginal: Floats,
     pairs: Floats,
 ) -> None:
-    """Add each census's histogram, and its square, to the arrays that are not empty. Cell -1 is skipped."""
-    person, time = 0, first % len(density)
+    """Add each census's histogram, and its square, to the arrays that are not empty. Negative ages are skipped."""
+    person, time, last = 0, first % len(density), len(held) - 1.0
     for size in sizes:
-        used, share = 0, 1 / max(size, 1)
-        for _ in range(size):
-            cell, person = cells[person], person + 1
-            if cell >= 0:
-                occupied[used] = cell
+        used, share, now = 0, 1 / max(size, 1), unsigned(time)
+        for age in ages[person : person + size]:
+            if age >= 0:
+                cell = unsigned(min(age * scale, last))
+                occupied[unsigned(used)] = cell
                 used += held[cell] == 0
                 held[cell] += 1
         if counts.size:
-            counts[time, size] += 1
+            counts[now, unsigned(size)] += 1
         for index in range(used if pairs.size else 0):
             for other in range(used):
                 number = held[occupied[index]] * (held[occupied[other]] - (index == other))
@@ -44,14 +45,14 @@ def _count(
                     pairs[which, time, occupied[index], occupied[other], 0] += value
                     pairs[which, time, occupied[index], occupied[other], 1] += value * value
         for index in range(used):
-            cell = occupied[index]
+            cell = unsigned(occupied[index])
             number, held[cell] = held[cell], 0
-            density[time, cell, 0] += number
-            density[time, cell, 1] += number * number
+            density[now, cell, 0] += number
+            density[now, cell, 1] += number * number
             if marginal.size:
-                marginal[time, size, cell, 0] += number * share
-                marginal[time, size, cell, 1] += (number * share) ** 2
-        time = time + 1 if time + 1 < len(density) else 0
+                marginal[now, unsigned(size), cell, 0] += number * share
+                marginal[now, unsigned(size), cell, 1] += (number * share) ** 2
+        person, time = person + size, time + 1 if time + 1 < len(density) else 0
 
 
 @dataclass
@@ -81,64 +82,48 @@ class Tally:
         """The first few replicates of a block give sample paths, and the first few the birth flux."""
         case, sizes, edges = self.case, batch.sizes, self.case.age_edges
         cells, top, times = len(edges) - 1, int(sizes.max(initial=0)) + 1, len(case.times)
-        cell = np.minimum(batch.ages * ((1 + 1e-12) / edges[1]), cells - 1).astype(np.int64)
+        scale = (1 + 1e-12) / edges[1]  # an age on an edge belongs to the cell above, despite rounding
         scratch = np.zeros(cells, dtype=np.int64), np.zeros(cells + 1, dtype=np.int64)
-        unused = np.zeros((0, 0)), np.zeros((0, 0, 0, 0)), np.zeros((0, 0, 0, 0, 0))
-        pairs = np.zeros((2, times, cells, cells, 2)) if case.settings.output.pairs else unused[2]
-        main = (
-            self._room("probability", top),
-            self._room("density", cells, 2),
-            self._room("marginal", top, cells, 2),
-        )
-        _count(batch.first, sizes, cell, *scratch, *main, pairs)
+        no_counts, no_marginal, no_pairs = np.zeros((0, 0)), np.zeros((0, 0, 0, 0)), np.zeros((0, 0, 0, 0, 0))
+        pairs = np.zeros((2, times, cells, cells, 2)) if case.settings.output.pairs else no_pairs
+        main = self._room("probability", top), self._room("density", cells, 2), self._room("marginal", top, cells, 2)
+        _count(batch.first, sizes, batch.ages, scale, *scratch, *main, pairs)
         for name, sums in zip(("pair_density", "pair_marginal"), pairs, strict=False):
             self._room(name, cells, cells, 2)[...] += sums
         self.paths.append(sizes[: max(0, paths_wanted * times - batch.first)].copy())
-        time = (batch.first + np.arange(len(sizes))) % times
-        doublets = np.zeros(len(sizes), dtype=np.int64)
+        doublets = np.broadcast_to(0, len(sizes))
         if case.population.has_twins:
             doublets = np.bincount(ragged(sizes)[0][batch.twin], minlength=len(sizes)) // 2
             for name, chosen in (("singlet_density", ~batch.twin), ("doublet_density", batch.twin)):
-                _count(
-                    batch.first,
-                    sizes,
-                    np.where(chosen, cell, -1),
-                    *scratch,
-                    unused[0],
-                    self._room(name, cells, 2),
-                    *unused[1:],
-                )
+                ages, sums = np.where(chosen, batch.ages, -1.0), self._room(name, cells, 2)
+                _count(batch.first, sizes, ages, scale, *scratch, no_counts, sums, no_marginal, no_pairs)
             singlets = sizes - 2 * doublets
-            if (
-                counts := self._room(
-                    "twin_probability", singlets.max(initial=0) + 1, doublets.max(initial=0) + 1
-                )
-            ).size:
-                np.add.at(counts, (time, singlets, doublets), 1)
-        self._add_charts(batch, cell, time, doublets)
-        measured = slice(max(0, flux_wanted * times - batch.first))
-        self._add_flux(sizes[measured], batch.ages, time[measured], doublets[measured], random)
+            counts = self._room("twin_probability", singlets.max(initial=0) + 1, doublets.max(initial=0) + 1)
+            if counts.size:
+                np.add.at(counts, (self._times(batch, len(sizes)), singlets, doublets), 1)
+        if case.settings.output.charts or case.settings.output.twin_charts:
+            cell = np.minimum(batch.ages * scale, cells - 1).astype(np.int64)
+            self._add_charts(batch, cell, self._times(batch, len(sizes)), doublets)
+        measured = min(len(sizes), max(0, flux_wanted * times - batch.first))
+        self._add_flux(sizes[:measured], batch.ages, self._times(batch, measured), doublets[:measured], random)
+
+    def _times(self, batch: Censuses, count: int) -> Ints:
+        return (batch.first + np.arange(count)) % len(self.case.times)
 
     def _add_charts(self, batch: Censuses, cell: Ints, time: Ints, doublets: Ints) -> None:
         """Count each census at its sorted tuple of cells."""
         output, cells = self.case.settings.output, len(self.case.age_edges) - 1
-        wanted = [(f"f{size}", size, None) for size in output.charts]
-        wanted += [
-            (f"f{singles}_{pairs}", singles + 2 * pairs, pairs) for singles, pairs in output.twin_charts
-        ]
+        wanted: list[tuple[str, int, int | None]] = [(f"f{size}", size, None) for size in output.charts]
+        wanted += [(f"f{singles}_{pairs}", singles + 2 * pairs, pairs) for singles, pairs in output.twin_charts]
         for name, size, pairs in dict.fromkeys(wanted):
             chosen = np.flatnonzero((batch.sizes == size) & (pairs is None or doublets == pairs))
             people = starts(batch.sizes)[chosen, None] + np.arange(size)
-            tuples = (
-                np.sort(cell[people] + (0 if pairs is None else cells * batch.twin[people]), axis=1) % cells
-            )
+            tuples = np.sort(cell[people] + (0 if pairs is None else cells * batch.twin[people]), axis=1) % cells
             if pairs:
                 tuples = np.hstack((tuples[:, : size - 2 * pairs], tuples[:, size - 2 * pairs :: 2]))
             np.add.at(self._room(name, *[cells] * tuples.shape[1]), (time[chosen], *tuples.T), 1)
 
-    def _add_flux(
-        self, sizes: Ints, ages: Floats, time: Ints, doublets: Ints, random: np.random.Generator
-    ) -> None:
+    def _add_flux(self, sizes: Ints, ages: Floats, time: Ints, doublets: Ints, random: np.random.Generator) -> None:
         sums, population = self._room("birth_flux", 3), self.case.population
         if not len(sizes):
             return

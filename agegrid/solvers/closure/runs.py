@@ -1,0 +1,108 @@
+"""The closure's runs for one case, each made once, and what further ones would cost."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from agegrid.arrays import Floats
+from agegrid.case.case import DEFAULT_TOLERANCE, Case
+from agegrid.errors import Refusal
+from agegrid.grid.mesh import Mesh, MeshStyle
+from agegrid.results.variables import Fields, age_axes_asked, result_bytes
+from agegrid.solvers.base import Cost, Workspace
+from agegrid.solvers.closure.march import Effort, March
+from agegrid.solvers.observables import stacked
+from agegrid.solvers.truncation import highest_size
+
+_STYLE = MeshStyle(cells=4, most_cells=30, usual_steps=20, cost_power=2.6)
+_SECONDS_PER_VALUE, _SECONDS_PER_CALL, _BYTES_PER_VALUE = 8e-9, 3e-3, 130
+_LIMITS = "beyond solver.memory or solver.time_limit"
+
+
+class Run(NamedTuple):
+    maturity: float | None  # the age that parts juveniles from adults, if levels count them
+    order: int
+    refinement: int
+
+
+def lowest_order(case: Case) -> int:
+    return max(*age_axes_asked(case), 1 + case.population.pair_birth.uses("a", "a2"))
+
+
+class Runs:
+    def __init__(self, case: Case, space: Workspace) -> None:
+        self.case, self.space, self.mesh, self.top = case, space, Mesh(case, _STYLE), highest_size(case)
+        self.made: dict[Run, Fields] = {}
+        self.spent = 0.0
+        self._efforts: dict[float | None, tuple[int, Floats]] = {}  # steps and stretches of a run with each classes
+
+    def is_exact(self, order: int) -> bool:
+        """Whether nothing is closed, because the population never outnumbers the order."""
+        return order >= self.top
+
+    def accuracy(self, order: int) -> float:
+        """Of each Runge-Kutta step; 0 asks for rounding."""
+        return 0.0 if self.is_exact(order) else min(1e-5, (self.case.tolerance or 1e-3 * DEFAULT_TOLERANCE) / 30)
+
+    def cost(self, run: Run, like: "Runs | None" = None) -> Cost:
+        """Scaled from what an earlier run took, on this mesh or on that of `like`."""
+        known = (like or self)._efforts
+        steps, (evaluations, levels, sites) = known.get(run.maturity) or known[None]
+        if run.maturity not in known:
+            levels = levels * (1 + levels / 4)
+        finer = self.mesh.steps(run.refinement) / steps
+        values = levels * _rows(sites * finer, run.order)
+        work = float(np.maximum(evaluations, 4 * finer) @ values) * (5 if self.is_exact(run.order) else 1)
+        seconds = self._seconds(work, run) + _SECONDS_PER_CALL * len(levels) * max(1.0, finer)
+        memory = _BYTES_PER_VALUE * values.max() + 24 * result_bytes(self.case, levels.max())
+        memory += 16 * (sites.max() * finer) ** max(age_axes_asked(self.case))
+        return Cost(float(values.max()), float(memory), 0.0 if run in self.made else seconds)
+
+    def _seconds(self, values: float, run: Run) -> float:
+        population = self.case.population
+        classes = 1 + (run.maturity is not None or population.has_twins)
+        return values * _SECONDS_PER_VALUE * classes * (8 if population.pair_birth.uses("a") else 1)
+
+    def get(self, run: Run, affordable: Callable[[Cost], bool] | None = None) -> Fields:
+        """With `affordable`, it gives up with a Refusal as soon as the rest of the run looks too much."""
+        if run not in self.made:
+            self.made[run] = self._march(run, affordable)
+        return self.made[run]
+
+    def _march(self, run: Run, affordable: Callable[[Cost], bool] | None) -> Fields:
+        case, grids, steps = self.case, self.mesh.grids(run.refinement), self.mesh.steps(run.refinement)
+        span, done, work, stretches = sum(grid.times[-1] for grid in grids), 0.0, 0.0, []
+
+        def report(effort: Effort) -> None:
+            nonlocal done, work
+            values = effort.levels * float(_rows(np.array(effort.sites), run.order))
+            done, work = done + effort.duration, work + effort.evaluations * values
+            stretches.append((effort.evaluations, effort.levels, effort.sites))
+            self.space.progress(f"closure of order {run.order}, {steps} steps", min(1.0, done / span))
+            ahead = effort.evaluations * values / effort.duration * (span - done) / 2 if effort.duration else 0.0
+            # A run of order 1 is a small part of any solve.
+            seconds = self._seconds(work + ahead, run) * (8 if run.order == 1 else 1)
+            if affordable and not affordable(least := Cost(values, _BYTES_PER_VALUE * values, seconds)):
+                self.spent += self._seconds(work, run)
+                raise Refusal(f"with {effort.levels:,} levels at t = {effort.time:.3g} it needs {least}, {_LIMITS}.")
+
+        if run.order < lowest_order(case):
+            case = case.with_settings(dict.fromkeys(("output.charts", "output.twin_charts", "output.pairs")))
+        by_time: dict[int, Fields] = {}
+        for grid in grids:
+            limits = self.top, self.accuracy(run.order)
+            by_time |= dict(iter(March(case, grid, run.order, run.maturity, *limits, self.space.team, report)))
+        self._efforts[run.maturity] = steps, np.array(stretches, dtype=float).T
+        self.spent += self.cost(run).seconds
+        return stacked(by_time)
+
+    def objection(self, run: Run, cost: Cost) -> str:
+        return f"order {run.order} needs {cost}, {_LIMITS}."
+
+
+def _rows(sites: Floats, order: int) -> Floats:
+    """Of the closure and its guide."""
+    own = math.prod((sites + k) / k for k in range(1, order + 1))
+    return np.asarray(own + (sites + 1) * (order > 1))
