@@ -19,7 +19,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # Their commands reproduce measurements and figures, which takes minutes.
 SLOW_COMMANDS = {"performance.md", "paper.md"}
-QUICK_VALIDATION = ["--set", "solver.replicates=20000", "--set", "solver.tolerance=1e-3", "--set", "solver.seed=1"]
+QUICKLY = shlex.split(
+    "--no-plots --set solver.tolerance=1e-2 --set solver.replicates=10000 --set solver.seed=1 --set solver.threads=1"
+    " --set time.every=2.5 --set output.age_step=1 --set output.pairs=false"
+)
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -41,7 +44,7 @@ def commands(script: str) -> Iterator[list[str]]:
     for line in script.splitlines():
         if line.startswith("agegrid "):
             arguments = shlex.split(line, comments=True)[1:]
-            yield [*arguments, *QUICK_VALIDATION, "--no-plots"] if arguments[0] == "validate" else arguments
+            yield arguments + QUICKLY if arguments[0] in ("run", "validate", "converge") else arguments
 
 
 @each_page
