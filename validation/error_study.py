@@ -91,12 +91,11 @@ def main(arguments: list[str] | None = None) -> int:
             f"{each.family:18} {each.method:10} {numbers}  worst value {each.worst_value:5.2f}  {each.seconds:5.1f} s",
             flush=True,
         )
+    missed = sum(each.estimated > each.tolerance for each in outcomes)
     options.out.mkdir(parents=True, exist_ok=True)
     draw(outcomes, options.out / "error_study.png")
     honest, broken = sum(each.honest for each in outcomes), sum(each.broke_its_word for each in outcomes)
-    print(
-        f"{len(outcomes)} solved and {refused} refused; {sum(e.estimated > e.tolerance for e in outcomes)} reported a miss."
-    )
+    print(f"{len(outcomes)} solved and {refused} refused; {missed} reported a miss.")
     print(f"True error within 3 times the estimate: {honest} of {len(outcomes)}.")
     print(f"Largest ratio of true to estimated: {max(each.resolved / each.estimated for each in outcomes):.2f}.")
     print(f"Every single probability within 3 times its own estimate: {sum(e.worst_value <= 3 for e in outcomes)}.")

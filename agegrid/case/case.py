@@ -128,6 +128,8 @@ class Case:
             notes.append(f"initial.age was cut off at model.max_age; {ages.share_too_old:.2g} of it lay beyond.")
         if self.settings.initial.twins and self.settings.initial.count is None and self.settings.initial.ages is None:
             notes.append("There is one singlet founder beside the twins; set initial.count = 0 for none.")
+        if self.settings.grid.step and self.settings.solver.tolerance:
+            notes.append("grid.step asks for a single run, so solver.tolerance is not enforced.")
         return notes
 
     def to_toml(self, changes: Keys | None = None) -> str:

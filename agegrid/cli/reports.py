@@ -33,7 +33,7 @@ def _with_error(result: xr.Dataset, name: str, index: int) -> str:
 
 def _how(result: xr.Dataset) -> list[str]:
     about = result.attrs
-    details = [f"{about['replicates']:,} replicates, seed {about['seed']}"] if "replicates" in about else []
+    details = [f"{about['replicates']:,} replicates, seed {about['seed']}"] if about["method"] == "montecarlo" else []
     if "grid_steps" in about:
         details.append(f"{', '.join(map(str, np.atleast_1d(about['grid_steps'])))} steps")
     phrases = {
@@ -78,13 +78,13 @@ def check_summary(case: Case, report: "Report") -> str:
                 remark,
             ]
         )
-    largest = case.survey.reach.largest
+    largest, chosen = case.survey.reach.largest, ", chosen by auto" * (case.settings.solver.method == "auto")
     lines = [
         case.title,
         f"The case is sound: {len(case.times)} output times, and "
         + ("no bound on the size was found." if largest is None else f"the size never exceeds {largest:,}."),
         *(f"Note: {note}" for note in case.notes),
-        f"Method: {report.method}{', chosen by auto' * (case.settings.solver.method == 'auto')}. It needs {report.cost}.",
+        f"Method: {report.method}{chosen}. It needs {report.cost}.",
         "",
         table(["method", "states", "memory", "rough time", ""], rows),
     ]
@@ -152,5 +152,7 @@ def validation_summary(study: xr.Dataset) -> str:
     failed = int((study["passed"] == 0).sum())
     verdict = f"Failed: {failed} of {len(rows)} comparisons." if failed else f"Passed: all {len(rows)} comparisons."
     skipped = [f"Skipped {line}" for line in study.attrs.get("skipped", "").splitlines()]
+    if "replicates" in study.attrs:
+        skipped.insert(0, f"Simulation: {study.attrs['replicates']:,} replicates, seed {study.attrs['seed']}.")
     header = ["against", "variable", "values", "largest difference", "of allowed", ""]
     return "\n".join([study.attrs["title"], *_how(study), "", table(header, rows), "", *skipped, verdict])

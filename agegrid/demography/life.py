@@ -36,7 +36,7 @@ class Life:
         self.population, self.edges, self.widths = population, edges, np.diff(edges)[:, None]
         self.ages, self.weights = edges[:-1, None] + self.widths * _NODES, self.widths * _WEIGHTS
         self.birth, death = (np.broadcast_to(rate(a=self.ages), self.ages.shape) for rate in population.rates[:2])
-        self.sound = ((self.birth >= 0) & (death >= 0) & (self.birth < np.inf)).all(axis=1)
+        self.sound = np.asarray(((self.birth >= 0) & (death >= 0) & (self.birth < np.inf)).all(axis=1))
         self.birth, self.death = (np.where(rate >= 0, rate, 0.0).clip(max=1e100) for rate in (self.birth, death))
         self.hazard, self.hazard_at_edges = self.cumulative(self.death + population.fission * self.birth)
         self.ends = edges[-1] >= population.max_age

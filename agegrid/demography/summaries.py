@@ -28,7 +28,7 @@ def summaries(case: Case) -> Fields:
         share, total = life.tail_share(factor, rate), life.log_integral(factor, rate)
         if (
             not life.sound.all()
-            and life.log_integral(1.0 * ~life.sound[:, None], rate) > life.log_integral(1.0, rate) - 20
+            and life.log_integral(np.where(life.sound[:, None], 0.0, 1.0), rate) > life.log_integral(1.0, rate) - 20
         ):
             return math.nan
         return total if share < 1e-7 else math.inf if share > 0.3 else math.nan
@@ -67,7 +67,7 @@ def _reproductive_value(life: Life, growth: float) -> Floats:
     for gain, kept in zip(gains[::-1].tolist(), np.exp(-across.clip(-50, 700))[::-1].tolist(), strict=True):
         at_edges.append(min(1e300, gain + kept * at_edges[-1]))
     values = np.exp(within) * (np.array(at_edges[:0:-1])[:, None] - life.widths * (earned @ PARTIAL.T))
-    return np.where(steep[:, None], life.fertility / np.maximum(loss, 1e-300), np.maximum(values, 0))
+    return np.asarray(np.where(steep[:, None], life.fertility / np.maximum(loss, 1e-300), np.maximum(values, 0)))
 
 
 def _extinction(life: Life) -> float:

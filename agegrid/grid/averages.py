@@ -40,7 +40,8 @@ class Averages:
         self.case, self.cohorts, self.population = case, cohorts, case.population
         self._steps = CellMeans(case, cohorts, cohorts.times[:-1], cohorts.times[1:], np.arange(cohorts.steps) + 1)
         self._reports = np.array(sorted(cohorts.reports))
-        self._instants = CellMeans(case, cohorts, *[cohorts.times[self._reports]] * 2, self._reports)
+        instants = cohorts.times[self._reports]
+        self._instants = CellMeans(case, cohorts, instants, instants, self._reports)
         self._age_terms = {rate: partial(_age_terms, rate) for rate in self.population.rates[:2]}
         self._levels: LevelRates | None = None
         # The factors of e that each cohort has lost at least, before the latest step and during it.

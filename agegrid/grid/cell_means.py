@@ -25,7 +25,7 @@ class CellMeans:
     def __init__(self, case: Case, cohorts: Cohorts, start: Floats, stop: Floats, steps_begun: Ints) -> None:
         self.case, self.cohorts, self.start, self.stop = case, cohorts, start, stop
         self.counts = np.minimum(len(cohorts), cohorts.founder_count + steps_begun)
-        self.steps_begun, self.held = steps_begun, range(0)
+        self.steps_begun, self.held, self.first = steps_begun, range(0), 0
         self._regular = cohorts.on_lattice & bool((stop > start).all())
         self._by_age: dict[Terms, Floats | None] = {}
 
@@ -48,8 +48,8 @@ class CellMeans:
                 np.cumsum(np.append(0, ~self._regular[first:])),
             )
             count = min(
-                np.searchsorted(np.cumsum(irregular[np.maximum(counts, 0)]), _CELLS_AT_ONCE),
-                np.searchsorted(counts * np.arange(1, len(counts) + 1), _LATTICE_CELLS_AT_ONCE),
+                int(np.searchsorted(np.cumsum(irregular[np.maximum(counts, 0)]), _CELLS_AT_ONCE)),
+                int(np.searchsorted(counts * np.arange(1, len(counts) + 1), _LATTICE_CELLS_AT_ONCE)),
             )
             self.held, self.first = range(interval, interval + min(1 + count, len(counts))), first
             cohort = np.arange(first, self.counts[self.held[-1]])
@@ -83,7 +83,7 @@ class CellMeans:
             born = np.rint(self.cohorts.earliest[self.first :][: means.shape[2]] / self._width).astype(np.int64)
             age = self.steps_begun[self.held.start : self.held.stop, None] - 1 - born
             means = by_age.take(np.where(self._exists, age, -1), axis=1, mode="wrap")
-        means[:, *self._cells] = self._nodes.totals(values, len(self._cells[0]))
+        means[:, self._cells[0], self._cells[1]] = self._nodes.totals(values, len(self._cells[0]))
         return means
 
     @cached_property
@@ -98,7 +98,7 @@ class CellMeans:
     def _lattice_nodes(self) -> Nodes:
         """Of one cohort during each step of its life."""
         cohort = Cohorts(self.case.population, np.array([0.0, self._width]), np.empty(0), {}, with_founders=False)
-        edges = self._width * np.arange(self._ages + 1)
+        edges = np.linspace(0, self._width * self._ages, self._ages + 1)
         return cell_nodes(
             cohort, np.zeros(self._ages, np.int64), edges[:-1], edges[1:], self.case.survey.ages.knots, None
         ).normalised()

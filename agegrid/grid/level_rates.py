@@ -24,7 +24,8 @@ class LevelRates:
     def __init__(self, case: Case, counts: Ints | Floats, start: float, times: tuple[Floats, Floats] | None) -> None:
         """`times` are nodes and weights for a mean over the interval."""
         self.case, self.counts, self.start = case, counts, start
-        self._times, self._weights = times or (np.array([start]), np.ones(1))
+        nodes: tuple[Floats, Floats] = times or (np.array([start]), np.ones(1))
+        self._times, self._weights = nodes
         self._variables, self._whole = level_variables(counts), counts.dtype.kind == "i"
         self._size = self._variables["n"]
         self._factors: dict[Rate, Floats | None] = {}

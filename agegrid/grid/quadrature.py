@@ -64,7 +64,7 @@ def cell_nodes(
 
     The outer integral runs over age, so it can stop at the rates' jumps and crowd in on their singularities.
     """
-    cell = np.arange(len(cohort))
+    cell: Ints = np.arange(len(cohort))
     if time_knots is not None:
         cell, start, stop = cut(start, stop, time_knots)
     cohort = cohort[cell]

@@ -39,7 +39,7 @@ def longest_step(population: Population, end: float, largest: int | None) -> flo
     if population.uses("a"):
         for _ in range(4):  # close in on the ages that anyone lives to
             ending = [population.death, population.birth][: 1 + population.fission]
-            loss = sum(along(rate, "a", span, _AGES) for rate in ending).min(axis=1)
+            loss = np.sum([along(rate, "a", span, _AGES) for rate in ending], axis=0).min(axis=1)
             survival = np.exp(-np.cumsum(loss) * span / _AGES)
             if survival[_AGES // 4] > 1e-6:
                 break
@@ -72,7 +72,7 @@ def typical_rate(case: Case) -> float:
     size = max(2.0, min(case.survey.reach.largest or np.inf, 4 * population.founders.mean_size + 8) / 2)
     shares = (np.arange(16) + 0.5) / 16
     ages = population.oldest(case.end) * shares
-    point = {
+    point: dict[str, Floats | float] = {
         "a": ages,
         "a2": ages,
         "t": case.end * shares[:, None],

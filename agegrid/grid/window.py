@@ -42,9 +42,9 @@ class Window:
             np.minimum.at(low, line, np.maximum(counts[:, axis] - margin, 0))
             np.maximum.at(high, line, counts[:, axis] + margin)
             example[line] = np.arange(len(counts))
-            line, place = ragged(high - low + 1)
-            counts = counts[example[line]]
-            counts[:, axis] = low[line] + place
+            run, place = ragged(high - low + 1)
+            counts = counts[example[run]]
+            counts[:, axis] = low[run] + place
         return Window(counts[counts @ sizes <= top])
 
     def ways(self, tagged: Ints) -> Floats:

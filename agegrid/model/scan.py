@@ -150,4 +150,4 @@ def _merge(curves: Curves, edges: Floats, breaks: Floats) -> Floats:
         first, cut, last = first[~done], cut[~done], last[~done]
         kept = np.append(kept, cut)
         first, last = np.append(first, cut), np.append(cut, last)
-    return edges[np.sort(kept)]
+    return np.asarray(edges[np.sort(kept)])

@@ -7,6 +7,7 @@ In fission the parent is lost too. Rates that use the size get the mean size (Gu
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,7 @@ class MeanMarch:
         for done in stretches:
             if not self.alive.sum() < 1e290:
                 raise Refusal(
-                    f"the mean size overflows before t = {self.cohorts.times[done]:.4g}. Lower time.end, or add crowding."
+                    f"the mean overflows by t = {self.cohorts.times[done]:.4g}. Lower time.end, or add crowding."
                 )
             self.report(done)
             if done in self.cohorts.reports:
@@ -226,15 +227,13 @@ class MeanField(GridSolver):
     def run(self, refinement: int) -> Fields:
         by_time = {}
         for grid in self.mesh.grids(refinement):
-            task = f"mean field, {grid.steps} steps"
-            march = MeanMarch(
-                self.case,
-                grid,
-                lambda done, task=task, grid=grid: self.space.progress(task, (done / grid.steps) ** 2),
-            )  # type: ignore[misc]
+            march = MeanMarch(self.case, grid, partial(self._report, grid.steps))
             for steps in march:
                 by_time[grid.reports[steps]] = march.fields(steps, Remap(grid, steps, self.case.age_edges))
         return stacked(by_time)
+
+    def _report(self, steps: int, done: int) -> None:
+        self.space.progress(f"mean field, {steps} steps", (done / steps) ** 2)
 
     def attributes(self) -> dict[str, Any]:
         return {"approximation": APPROXIMATION} if self.case.population.interacts else {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints, padded
+from agegrid.arrays import Floats, Ints, padded, sums_by
 from agegrid.case.case import Case
 from agegrid.grid.averages import Averages
 from agegrid.grid.cohorts import Cohorts
@@ -43,7 +43,7 @@ def observe(case: Case, cohorts: Cohorts, averages: Averages, steps: int, snapsh
     individuals = np.zeros((len(cohort), remap.cohorts_count))  # in one unit of each site, by cohort
     individuals[np.arange(len(cohort)), cohort] = sizes[kind]
     by_cohort = snapshot.first @ individuals
-    fields = size_fields(np.bincount(size, snapshot.probability), snapshot.lost)
+    fields = size_fields(sums_by(size, snapshot.probability), snapshot.lost)
 
     if case.population.has_twins:
         total = snapshot.first.sum(axis=0)

@@ -63,7 +63,6 @@ class Estimate:
             values = np.where(infinite, 0.0, values)
             correction = _fitted(cutoff.correction.get(name), values[-1].shape)
             value, error = (sizes if name in _SIZE_VARIABLES else self.table.best(values)).of(values)
-            value, error = (sizes if name in _SIZE_VARIABLES else self.table.best(values)).of(values)
             value = value + correction
             error = _widened(error + _fitted(cutoff.error.get(name), value.shape), value)
             if name == "probability":

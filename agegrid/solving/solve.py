@@ -87,7 +87,8 @@ def _unwritten(case: Case, name: str, fields: Fields) -> list[str]:
         notes.append(f"{name} writes nothing for {' or '.join(unmet)}.")
     if name in ("hierarchy", "closure", "montecarlo") and "marginal" not in fields:
         notes.append(
-            f"marginal is left out, as it would have more than {MOST_VALUES:,} values. Fewer output times or a wider output.age_step bring it back."
+            f"marginal is left out, as it would have more than {MOST_VALUES:,} values. "
+            "Fewer output times or a wider output.age_step bring it back."
         )
     if name == "master" and case.tolerance is None:
         notes.append(f"master has no grid, so it was solved to a tolerance of {DEFAULT_TOLERANCE:g}.")

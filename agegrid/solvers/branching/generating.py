@@ -10,6 +10,7 @@ Working with w keeps the precision near z = 1, where large populations need it.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -108,7 +109,7 @@ class GeneratingFunction:
             np.zeros((2, len(angles))),
             np.diff(cohorts.times),
         )
-        model = self._more_than, self.population.fission, self.population.has_newborns
+        model: tuple[Any, ...] = self._more_than, self.population.fission, self.population.has_newborns
         for steps, rates in self._tables:
             for rows in (
                 [slice(row, row + 1) for row in range(len(steps))][::-1] if self._culled else [slice(0, len(steps))]

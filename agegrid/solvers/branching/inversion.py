@@ -41,7 +41,9 @@ def on_circle(function: Callable[[Floats], Complexes], points: int) -> Complexes
             if series is None:
                 found.append((first, part))
             elif (abs(series[-4:]).max(axis=0) <= 1e-13 * abs(part).max(axis=1)).all():
-                found.append((first, chebyshev.chebval(np.linspace(-1, 1, stop - first), series)))
+                found.append(
+                    (first, np.asarray(chebyshev.chebval(np.linspace(-1, 1, stop - first), series), dtype=complex))
+                )
             else:
                 halves += [(first, (first + stop) // 2), ((first + stop) // 2, stop)]
         panels = halves
@@ -65,7 +67,7 @@ def distribution(
     while True:
         if points * BYTES_PER_SIZE > memory:
             raise Refusal(
-                f"the size distribution has more than {points // 2:,} sizes, which need {in_bytes(points * BYTES_PER_SIZE)}; "
+                f"over {points // 2:,} sizes are likely, and need {in_bytes(points * BYTES_PER_SIZE)}; "
                 f"solver.memory allows {in_bytes(memory)}. Raise it, or lower time.end."
             )
         probability = np.fft.irfft(generating.less_one(on_circle(parts, points)).conj(), points)

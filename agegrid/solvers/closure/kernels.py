@@ -7,8 +7,6 @@ from their classes are on s. The guide's rows come first, then those of the orde
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from agegrid.arrays import Floats, Ints
 from agegrid.compiled import inner_kernel, leaf_kernel, unsigned
 from agegrid.lanes import LANES, at_least, constant, gathered, row, set_row

@@ -99,8 +99,7 @@ class Orders:
             if (
                 family.failure
                 or order > (self._given or HIGHEST_ORDER) + 1
-                or self.runs.is_exact(max(0, order - 1))
-                and order > 1
+                or (self.runs.is_exact(max(0, order - 1)) and order > 1)
             ):
                 continue
             # An order is only worth probing if the grids can be refined at the one below.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ class Closure(GridSolver):
         """What the last order changes is small, so two coarse grids may give it well enough."""
         family = self._family
         grids = [each for each in self.mesh.ladder(4) if self.mesh.steps(each) >= _CORRECTION_STEPS][:3]
-        for coarse, fine in zip(grids, grids[1:], strict=False):
+        for coarse, fine in pairwise(grids):
             if self._runs.is_exact(self.order) or not affordable(self.cost(coarse) + self.cost(fine)):
                 break
             rough, better = (family.gap(self.order - 1, each) for each in (coarse, fine))

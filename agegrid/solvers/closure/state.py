@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agegrid.arrays import Bools, Floats, Ints, starts
+from agegrid.arrays import Bools, Floats, Ints, starts, sums_by
 from agegrid.grid.cohorts import Sites
 from agegrid.grid.tuples import Tuples, tuples_of
 from agegrid.grid.window import NEGLIGIBLE, Window
@@ -131,7 +131,7 @@ def initial_state(founders: Founders, sites: Sites, site_class: Ints, class_kind
     """Drawn founders are multinomial over their sites, and the rest are where they were put."""
     classes, initial = len(class_kind), sites.initial[: len(site_class)]
     drawn = np.isin(np.arange(len(site_class)), sites.drawn)
-    shares = np.bincount(site_class, initial * drawn, classes)
+    shares = sums_by(site_class, initial * drawn, classes)
     fixed = np.bincount(site_class, initial * ~drawn, classes).astype(np.int64)
     numbers, chances = _drawn_numbers(founders, shares)
     window = Window(numbers + fixed)

@@ -21,7 +21,7 @@ from agegrid.results.variables import Fields, age_axes_asked, result_bytes
 from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Workspace, in_bytes
 from agegrid.solvers.hierarchy.march import March
 from agegrid.solvers.observables import stacked
-from agegrid.solvers.truncation import highest_size, escaped_size, truncation_error
+from agegrid.solvers.truncation import escaped_size, highest_size, truncation_error
 
 # Sites and their units are stored in 16 bits.
 _MOST_SITES = _HIGHEST_TOP = 60_000
@@ -153,7 +153,7 @@ class Hierarchy(GridSolver):
             f"hierarchy, {self.mesh.steps(refinement)} steps",
             sum(x.states_by_step.sum() for x in layouts),
         )
-        done, by_time = 0.0, {}
+        done, by_time = 0.0, dict[int, Fields]()
 
         def report(states: float) -> None:
             nonlocal done
@@ -179,7 +179,8 @@ class Hierarchy(GridSolver):
         cuts = cuts[:-1] if founder_sites < end else cuts
 
         def younger(split: int) -> Floats:
-            return count_states(levels, sites.kind[split:], sites.capacity[split:], founder_sites - split, most)[-1]
+            counts = count_states(levels, sites.kind[split:], sites.capacity[split:], founder_sites - split, most)
+            return np.asarray(counts[-1])
 
         def totals(split: int) -> tuple[float, float]:
             """The states of both halves together, and the entries of their tables."""

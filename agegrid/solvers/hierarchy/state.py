@@ -19,7 +19,7 @@ class State:
 
     def matrices(self) -> list[tuple[int, Floats]]:
         rows = self.blocks.rows_in_use(self.sites)
-        return [(block, self.blocks.matrix(self.values, block, rows[block])) for block in np.flatnonzero(rows)]
+        return [(block, self.blocks.matrix(self.values, block, rows[block])) for block in np.flatnonzero(rows).tolist()]
 
     @classmethod
     def initial(cls, blocks: Blocks, sites: int, founders: Founders) -> "State":
@@ -63,7 +63,7 @@ class State:
     def cull(self, chances: Floats) -> None:
         """End each unit with its site's chance."""
         blocks = self.blocks
-        for site in np.flatnonzero(chances):
+        for site in np.flatnonzero(chances).tolist():
             older = site < blocks.split
             half = blocks.older if older else blocks.younger
             units, fewer = half.without(site if older else site - blocks.split)

@@ -71,7 +71,7 @@ class Stepper:
         self.rates, self.arrival = rates.each.take(cohort, axis=2), rates.arrival
         birth = self.rates[BIRTH] * size
         loss, most = self.birth_weight * birth + self.rates[DEATH] * size, self.arrival[blocks.level]
-        younger = (np.ascontiguousarray(table[:, blocks.split :]) for table in (birth, loss))
+        younger = birth[:, blocks.split :].copy(), loss[:, blocks.split :].copy()
         sweep.member_sums(blocks.older.members, self.column_spans, birth, loss, self.column_sums, most)
         sweep.member_sums(blocks.younger.members, self.row_spans, *younger, self.row_sums, most)
         if self.arrival.any():

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from agegrid.arrays import Floats
+from agegrid.arrays import Floats, sums_by
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.errors import Refusal
 from agegrid.grid.events import list_events, unit_sizes
@@ -138,7 +138,7 @@ class Master(Solver):
         )
         bulk = max(
             abs(np.cumsum(error)).max(),
-            abs(error[:-2] @ sizes) / max(abs(coarse[:-2]) @ sizes, SMALLEST_MEAN),
+            abs(error[:-2] @ sizes) / max(float(abs(coarse[:-2]) @ sizes), SMALLEST_MEAN),
         )
         tails = (abs(error) / (np.maximum(abs(coarse), abs(vectors[1])) + _TAIL)).max() / _TAIL_ACCURACY
         # From a sharp start, no step is short enough to give the very first values of a tail.
@@ -172,14 +172,14 @@ class Master(Solver):
                 f"solver.memory, {in_bytes(self.space.memory)}" if memory > self.space.memory else "solver.time_limit"
             )
             raise Refusal(
-                f"the population spreads over {levels:,} sizes by t = {time:.4g} of {case.end:g}, which takes the master "
-                f"equation past {limit}. Raise that, lower time.end, or add crowding to the rates."
+                f"the population spreads over {levels:,} sizes by t = {time:.4g} of {case.end:g}, which takes "
+                f"the master equation past {limit}. Raise that, lower time.end, or add crowding to the rates."
             )
 
     def _fields(self, chain: Chain, vector: Floats, time: float) -> Fields:
         shown = abs(vector[:-2]) >= min(NEGLIGIBLE, abs(vector[:-2]).max())
         counts, chances = chain.window.counts[shown], vector[:-2][shown]
-        fields = size_fields(np.bincount(counts @ self._sizes, chances), max(0.0, vector[-2:].sum()))
+        fields = size_fields(sums_by(counts @ self._sizes, chances), max(0.0, vector[-2:].sum()))
         newborns = np.array([event.newborns * self._sizes[event.newborn_kind] for event in self._events], dtype=float)
         with np.errstate(invalid="ignore"):
             fields["birth_flux"] = np.asarray(

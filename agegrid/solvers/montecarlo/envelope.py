@@ -80,7 +80,7 @@ class Envelope:
         fewest, most = (self.bands[first:stop, side, None, None].astype(float) for side in (1, 2))
         box = {"t": _inside(self.times, (-1, 1)), "a": _inside(self.ages, (-1,))}
         box |= {"singlets": (most * 0, most), "doublets": (most * 0, most // 2)}
-        limits = np.zeros((*shape, 4, 2))
+        limits: Floats = np.zeros((*shape, 4, 2))
         for index, (rate, needed) in enumerate(zip(population.rates, (1, 1, 2, 0), strict=True)):
             box["n"] = np.maximum(fewest, needed), np.maximum(most, needed)
             low, high = self._pair_bounds(rate, box) if index == PAIR else self._bounds(rate, box)

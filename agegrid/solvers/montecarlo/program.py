@@ -30,7 +30,7 @@ class Program:
     """`code` has a row for each instruction: operation, result, operands. `entries` has one for each rate."""
 
     def __init__(self, rates: Sequence[Rate]) -> None:
-        registers, code, entries = [0.0] * len(VARIABLES), [], []
+        registers, code, entries = [0.0] * len(VARIABLES), list[list[int]](), []
         self._callbacks: list[Any] = []  # their addresses are only valid while they are kept
         for rate in rates:
             first, placed = len(code), dict[Expression, int]()

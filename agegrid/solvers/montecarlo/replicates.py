@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -92,9 +93,8 @@ class Block:
         registers, first, limit, watched = program.registers.copy(), 0, _WORK_BETWEEN_RETURNS, (0, 0)
         while not simulator.cancelled.is_set():
             rates = *envelope.tables, program.code, program.entries, registers
-            status = events.simulate(
-                random, saved, self._moment, people, *founders, *model, *axes, *rates, sizes, ages, limit
-            )
+            arguments: tuple[Any, ...] = *founders, *model, *axes, *rates, sizes, ages, limit
+            status = events.simulate(random, saved, self._moment, people, *arguments)
             alive = int(saved[events.ALIVE])
             if status in (events.FINISHED, events.BUFFER_FULL):
                 found = ages[: saved[events.AGES]]
@@ -133,7 +133,7 @@ class Block:
         return larger
 
     def _fault(self, status: int, registers: Floats) -> Exception:
-        index, point = self._saved[events.FAULT], dict(zip(VARIABLES, registers.tolist(), strict=False))
+        index, point = int(self._saved[events.FAULT]), dict(zip(VARIABLES, registers.tolist(), strict=False))
         rate, value = (
             self.case.population.rates[index],
             float(registers[self.simulator.program.entries[index, 2]]),

@@ -138,7 +138,7 @@ class Tally:
         rate = np.broadcast_to(population.mean_litter * _or_zero(population.birth(**each)), census.shape)
         if not population.pair_birth.is_zero:
             # Each individual stands for all its pairs by one with a random partner.
-            partner = (place + 1 + (random.random(len(place)) * (each["n"] - 1)).astype(np.int64)) % each["n"]
+            partner = (place + 1 + random.integers(np.maximum(sizes[census] - 1, 1))) % sizes[census]
             paired = _or_zero(population.pair_birth(**each, a2=ages[np.arange(len(place)) - place + partner]))
             rate = rate + np.where(each["n"] > 1, paired, 0.0) * (each["n"] - 1) / 2
         flux = np.bincount(census, rate, len(sizes)) + _or_zero(population.immigration(**whole))
