@@ -126,7 +126,7 @@ class Mesh:
     def _events(self, outputs: Ints, ages: Floats) -> Floats:
         """Time 0, these output times, the rates' breaks in time, and when exact founders reach these ages."""
         times = self.case.times[outputs]
-        crossings = (ages[:, None] - self.case.population.founders.exact_ages).ravel()
+        crossings = (ages[np.isfinite(ages), None] - self.case.population.founders.exact_ages).ravel()
         others = distinct(np.append(self.case.survey.times.breaks, crossings), self._gap)
         return _joined(np.append(times, 0.0), others[(others > 0) & (others < times[-1])], self._gap)
 

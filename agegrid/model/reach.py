@@ -53,12 +53,15 @@ def find_reach(population: Population, ages: Floats, times: Floats) -> Reach:
         times = times[-1:]
     if not population.uses("n", "singlets", "doublets"):
         return _Explorer(population, ages, times, max(0, fewest - 2), most + 2).explore()
-    followed = 16
+    followed, newborn_rates = 16, (population.birth, population.pair_birth, population.immigration)
+    # Where some births ignore the size, no search will find a bound on it.
+    unbounded = any(not (rate.is_zero or rate.uses("n", "singlets", "doublets")) for rate in newborn_rates)
+    farthest = _SIZES_FOLLOWED // 200 if unbounded else _SIZES_FOLLOWED
     while True:
         reach = _Explorer(population, ages, times, max(0, fewest - followed), most + followed).explore()
-        if not (reach.open_above or reach.open_below) or followed >= _SIZES_FOLLOWED:
+        if not (reach.open_above or reach.open_below) or followed >= farthest:
             return reach
-        followed = min(_SIZES_FOLLOWED, 12 * followed)
+        followed = min(farthest, 12 * followed)
         if followed * len(ages) * len(times) > 4 * _SAMPLE_BUDGET:
             return reach
 

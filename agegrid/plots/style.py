@@ -1,5 +1,6 @@
 """The look that all figures share."""
 
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -41,7 +42,8 @@ def styled() -> Iterator[None]:
 def panels(title: str, columns: int = 1, rows: int = 1) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(1.4 + 4.1 * columns, 0.5 + 3.3 * rows))
     figure.set_layout_engine("constrained", wspace=0.07)
-    figure.suptitle(title if len(title) < 150 else title[:147] + "...", wrap=True)
+    # Matplotlib's own wrapping would read a $ as mathematics.
+    figure.suptitle(textwrap.fill(title, 8 + 45 * columns, max_lines=3))
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 

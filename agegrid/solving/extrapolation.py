@@ -17,6 +17,7 @@ _SLOWEST_ORDER = 0.6
 _SAFETY, _SAFETY_IF_IRREGULAR = 2.0, 3.0
 # One more term removed is not believed to gain more than this, so a change that is small by luck cannot fool us.
 _GREATEST_GAIN = 25.0
+_STEADY_TERMS, _LEAST_FACTOR = 4, 0.4
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,9 @@ class Table:
             order = min(order, max(_SLOWEST_ORDER, observed_order(steps, earlier / max(later, 1e-300))))
             order = min(order, 3.0) if self.graded else order
             factor = safety / ((steps[1] / steps[2]) ** order - 1)
+            if terms == len(self.steps) - 1 >= _STEADY_TERMS and safety == _SAFETY and not self.graded:
+                # The last change is the error before it. A long table that keeps gaining is believed to gain again.
+                factor = min(factor, max(_LEAST_FACTOR, 6 * later / max(earlier, 1e-300)))
             changes *= factor * np.array([[1 / gain], [1.0]])
             options.append((factor * max(earlier / gain, later), Extrapolation(rows[2], changes, terms)))
         return min(options, key=lambda option: option[0])[1]

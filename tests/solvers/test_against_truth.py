@@ -8,7 +8,7 @@ import agegrid
 from agegrid import exact
 from agegrid.arrays import padded
 
-ERLANG = {"birth": "1.2 * max(0, 1 - n / 4)", "death": "gamma_hazard(a, 2, 0.5) + 0.1 * (n - 1)"}
+ERLANG = {"birth": "1.2 * max(0, 1 - n / 3)", "death": "gamma_hazard(a, 2, 0.5) + 0.1 * (n - 1)"}
 COLONY = {
     "reproduction": "fission",
     "birth": "gamma_hazard(a, 3, 1 / 3) * max(0, 1 - n / 4)",
@@ -17,8 +17,8 @@ COLONY = {
 
 
 def erlang_truth(times):
-    rates = {"birth": lambda n, t: 1.2 * np.maximum(0, 1 - n / 4), "death": lambda n, t: 0.1 * np.maximum(n - 1, 0)}
-    return exact.erlang_chain(times, phases=2, phase_rate=2, founders=2, top=4, **rates)
+    rates = {"birth": lambda n, t: 1.2 * np.maximum(0, 1 - n / 3), "death": lambda n, t: 0.1 * np.maximum(n - 1, 0)}
+    return exact.erlang_chain(times, phases=2, phase_rate=2, founders=2, top=3, **rates)
 
 
 def colony_truth(times):
@@ -31,9 +31,14 @@ def gap(result, truth):
     return abs(padded(result["probability"].values, shape) - padded(truth, shape))
 
 
-@pytest.mark.parametrize(("model", "count", "truth"), [(ERLANG, 2, erlang_truth), (COLONY, 1, colony_truth)])
-def test_hierarchy_is_second_order(solved, model, count, truth):
-    runs = [solved(model, "hierarchy", initial={"count": count}, grid={"step": 2 / steps}) for steps in (32, 48)]
+@pytest.mark.parametrize(
+    ("model", "count", "truth", "fewest"), [(ERLANG, 2, erlang_truth, 96), (COLONY, 1, colony_truth, 32)]
+)
+def test_hierarchy_is_second_order(solved, model, count, truth, fewest):
+    runs = [
+        solved(model, "hierarchy", initial={"count": count}, grid={"step": 2 / steps})
+        for steps in (fewest, 1.5 * fewest)
+    ]
     coarse, fine = (gap(run, truth([0, 2])).max() for run in runs)
     assert np.log(coarse / fine) / np.log(1.5) == pytest.approx(2, abs=0.1)
     assert fine < 3e-4
@@ -49,7 +54,7 @@ def test_linear_methods_are_second_order_in_fission(solved, method):
 @pytest.mark.parametrize("method", ["hierarchy", "closure"])
 @pytest.mark.parametrize(("model", "count", "truth"), [(ERLANG, 2, erlang_truth), (COLONY, 1, colony_truth)])
 def test_a_tolerance_is_met_and_its_estimate_is_true(solved, method, model, count, truth):
-    result = solved(model, method, initial={"count": count}, times=[0.7], tolerance=1e-5)
+    result = solved(model, method, initial={"count": count}, times=[1], tolerance=1e-5)
     errors = gap(result, truth(result["t"].values))
     assert errors.max() <= 1e-5
     assert (errors <= 3 * result["probability_error"].values + 1e-11).all()

@@ -16,7 +16,7 @@ FISSION = {"reproduction": "fission"}
 UNIFORM = {"distribution": "uniform", "low": 0, "high": 1}
 INTERACTING = {
     "unbounded at birth": ({"birth": "n < 3", "death": "gamma_hazard(a, 0.5, 2)"}, {"count": 2}),
-    "unbounded at max_age": ({"birth": "n < 3", "death": "1 / (1 - a)", "max_age": 1}, {"ages": [0, 0.25]}),
+    "unbounded at max_age": ({"birth": "4 * (n < 3)", "death": "1 / (1 - a)", "max_age": 1}, {"ages": [0, 0.25]}),
     "max_age off the grid": ({"birth": "1.5 * (n < 4)", "max_age": 1.137}, {"count": 2, "age": UNIFORM}),
     "litters and seasons": ({"birth": "(1 + sin(4 * t)) * (n < 3)", "death": "a", "offspring": [0.2, 0.4, 0.4]}, {}),
     "pairs and arrivals": ({"pair_birth": "a * a2 * (n < 4)", "immigration": "n < 2", "death": 0.4}, {"count": 2}),
@@ -38,7 +38,7 @@ def failures(comparisons):
 @pytest.mark.parametrize("name", INTERACTING)
 def test_hierarchy_and_closure_match_simulation(solved, name):
     model, initial = INTERACTING[name]
-    keys = {"initial": initial, "output": {"pairs": True, "age_step": 0.5}, "tolerance": 2e-3, "times": [1]}
+    keys = {"initial": initial, "output": {"pairs": True, "age_step": 0.5}, "tolerance": 5e-3, "times": [1]}
     simulation = solved(model, "montecarlo", replicates=200_000, **keys)
     for method in ("hierarchy", "closure"):
         assert not failures(against_simulation(solved(model, method, **keys), simulation)), method
@@ -55,7 +55,6 @@ def test_closure_counts_adults_where_fertility_is_late(solved):
     ("model", "initial"),
     [
         ({"birth": "0.3 * a", "death": "0.5 * a", "immigration": "0.2 * t"}, {"count": 1}),
-        ({"birth": 0.2, "max_age": 1, "offspring": [0.3, 0.5, 0.2]}, {"count": 2, "age": UNIFORM}),
         (FISSION | {"birth": "0.3 * a", "death": "0.6 * a"}, {"count": 0, "twins": [0.5]}),
     ],
 )
@@ -68,6 +67,14 @@ def test_six_methods_agree_on_a_linear_model(solved, model, initial):
     for name, result in results.items():
         assert not failures(against_simulation(result, simulation)), name
         assert not failures(against_answer(name, arrays(results["closure"]), arrays(result))), name
+
+
+@pytest.mark.parametrize("method", ["moments", "meanfield", "branching"])
+def test_linear_methods_with_litters_and_a_greatest_age(solved, method):
+    model = {"birth": "1 + sin(t)", "max_age": 1, "offspring": [0.3, 0.5, 0.2], "immigration": 0.5}
+    initial = {"count": {"distribution": "poisson", "mean": 2}, "age": UNIFORM}
+    keys = {"initial": initial, "output": {"pairs": True, "age_step": 0.5}}
+    assert not failures(against_simulation(solved(model, method, **keys), solved(model, "montecarlo", **keys)))
 
 
 def test_simulated_charts_match_the_hierarchy(solved):

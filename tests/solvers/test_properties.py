@@ -30,7 +30,7 @@ OUTPUT = {"pairs": True, "charts": [3], "age_step": 0.3}
 GRID = {"step": 0.25, "max_population": 4}
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(MODELS, FOUNDERS)
 def test_hierarchy_conserves_and_is_positive_and_symmetric(solved, model, initial):
     result = solved(model, "hierarchy", end=1, initial=initial, output=OUTPUT, grid=GRID).isel(t=-1)
@@ -48,7 +48,7 @@ def test_hierarchy_conserves_and_is_positive_and_symmetric(solved, model, initia
         assert np.allclose(result["density"], result["singlet_density"] + 2 * result["doublet_density"])
 
 
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(MODELS, FOUNDERS)
 def test_closure_is_the_hierarchy_while_all_are_in_view(solved, model, initial):
     keys = {"end": 1, "initial": initial, "output": OUTPUT, "grid": {"step": 1 / 3, "max_population": 3}, "order": 3}

@@ -35,7 +35,7 @@ def test_a_truncation_counts_what_it_loses(solved):
 
 
 def test_a_run_too_large_is_refused_with_its_size(solved):
-    with pytest.raises(agegrid.Refusal, match=r"states.*TB.*closure"):
+    with pytest.raises(agegrid.Refusal, match=r"states and .* GB.*closure"):
         solved(AGEING, "hierarchy", grid={"step": 0.001})
 
 

@@ -9,6 +9,7 @@ from agegrid.solvers.closure.maturity import age_of_maturity
 from agegrid.solvers.closure.runs import Run, Runs, lowest_order
 
 HIGHEST_ORDER = 8
+_AMPLE_STEPS = 12
 
 
 @dataclass
@@ -61,7 +62,8 @@ class Orders:
     def __init__(self, runs: Runs) -> None:
         case, mesh = runs.case, runs.mesh
         self.runs, self._given, self._lowest = runs, case.settings.solver.order, lowest_order(case)
-        probe = mesh.first if mesh.largest_step(mesh.first) <= mesh.longest_step / 2 else mesh.after(mesh.first)
+        fine_enough = mesh.steps(mesh.first) >= _AMPLE_STEPS or mesh.largest_step(mesh.first) <= mesh.longest_step / 2
+        probe = mesh.first if fine_enough else mesh.after(mesh.first)
         maturity = age_of_maturity(case)
         self.families = [Family(runs, age, probe) for age in dict.fromkeys((None, maturity))]
 

@@ -44,7 +44,9 @@ class Runs:
 
     def accuracy(self, order: int) -> float:
         """Of each Runge-Kutta step; 0 asks for rounding."""
-        return 0.0 if self.is_exact(order) else min(1e-5, (self.case.tolerance or 1e-3 * DEFAULT_TOLERANCE) / 30)
+        if self.is_exact(order) and self.case.tolerance is None:
+            return 0.0
+        return min(1e-5, (self.case.tolerance or 1e-3 * DEFAULT_TOLERANCE) / 30)
 
     def cost(self, run: Run, like: "Runs | None" = None) -> Cost:
         """Scaled from what an earlier run took, on this mesh or on that of `like`."""
@@ -54,7 +56,7 @@ class Runs:
             levels = levels * (1 + levels / 4)
         finer = self.mesh.steps(run.refinement) / steps
         values = levels * _rows(sites * finer, run.order)
-        work = float(np.maximum(evaluations, 4 * finer) @ values) * (5 if self.is_exact(run.order) else 1)
+        work = float(np.maximum(evaluations, 4 * finer) @ values) * (1 if self.accuracy(run.order) else 5)
         seconds = self._seconds(work, run) + _SECONDS_PER_CALL * len(levels) * max(1.0, finer)
         memory = _BYTES_PER_VALUE * values.max() + 24 * result_bytes(self.case, levels.max())
         memory += 16 * (sites.max() * finer) ** max(age_axes_asked(self.case))

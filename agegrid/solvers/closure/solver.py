@@ -102,10 +102,10 @@ class Closure(GridSolver):
 
     def cutoff(self, fields: Fields) -> Cutoff:
         cutoff = Cutoff(truncation_error(self.case, fields, self._runs.top))
-        if self._runs.is_exact(self.order):
-            return cutoff
         stepping = 0.1 * self._runs.accuracy(self.order)
         cutoff += Cutoff({name: stepping * np.nan_to_num(abs(values), posinf=0) for name, values in fields.items()})
+        if self._runs.is_exact(self.order):
+            return cutoff
         cutoff += Cutoff(self._family.gap(self.order).scaled(self._family.factor(self.order)).error)
         return cutoff + (self._last_order or Cutoff())
 

@@ -46,6 +46,7 @@ class Hierarchy(GridSolver):
         self._largest = case.survey.reach.largest
         self._ceiling = max(1, highest_size(case))
         self._rate = typical_rate(case)
+        self._plans: dict[tuple[int, int], tuple[Levels, list[Cohorts], list[_Layout]]] = {}
         self._use(int(self._ceiling if self._given else min(self._ceiling, math.ceil(founders.mean_size) + 2)))
 
     def _use(self, top: int) -> None:
@@ -137,18 +138,22 @@ class Hierarchy(GridSolver):
 
     @property
     def _tail(self) -> float:
-        return min(1e-7, max(1e-16, 0.02 * (self.case.tolerance or 0)))
+        return min(1e-7, max(1e-16, 0.1 * (self.case.tolerance or 0)))
 
     def cost(self, refinement: int) -> Cost:
         highest = _HIGHEST_TOP_WITH_TWINS if self.case.population.has_twins else _HIGHEST_TOP
         if self.top > highest or self.mesh.steps(refinement) > _MOST_SITES / 4:
             return _TOO_MUCH
-        levels = Levels(unit_sizes(self.case.population), self.top)
-        return sum((self._layout(grid, levels).cost for grid in self.mesh.grids(refinement)), NO_COST)
+        return sum((layout.cost for layout in self._plan(refinement)[2]), NO_COST)
+
+    def _plan(self, refinement: int) -> tuple[Levels, list[Cohorts], list[_Layout]]:
+        if (self.top, refinement) not in self._plans:
+            levels, grids = Levels(unit_sizes(self.case.population), self.top), self.mesh.grids(refinement)
+            self._plans[self.top, refinement] = levels, grids, [self._layout(grid, levels) for grid in grids]
+        return self._plans[self.top, refinement]
 
     def run(self, refinement: int) -> Fields:
-        levels, grids = Levels(unit_sizes(self.case.population), self.top), self.mesh.grids(refinement)
-        layouts = [self._layout(grid, levels) for grid in grids]
+        levels, grids, layouts = self._plan(refinement)
         task, total = (
             f"hierarchy, {self.mesh.steps(refinement)} steps",
             sum(x.states_by_step.sum() for x in layouts),
@@ -190,7 +195,7 @@ class Hierarchy(GridSolver):
             return float(count[split] @ fitting), float(older[split] + 2 * rows.sum())
 
         table_bytes = 40 + 14 * min(self.top, end / 2)
-        choices = {int(cut): totals(cut) for cut in cuts[:: 1 + len(cuts) // 24].tolist() + cuts[-1:].tolist()}
+        choices = {int(cut): totals(cut) for cut in cuts[:: 1 + len(cuts) // 10].tolist() + cuts[-1:].tolist()}
         split = min(choices, key=lambda cut: 20 * choices[cut][0] + table_bytes * choices[cut][1])
         states, tables = choices[split]
         splits = [split]
@@ -203,12 +208,12 @@ class Hierarchy(GridSolver):
         top_share = count[-1, levels.sizes == self.top].sum() / older[-1]
         jumps = self._rate * self.top * grid.times[-1] / grid.steps
         passes = len(jump_chances(jumps, self._tail)) if jumps < 400 else 1.3 * jumps
-        per_state = (0.9 + 0.2 * min(self.top, end)) * 1e-9 * (4 if self.case.population.pair_birth.uses("a") else 1)
+        per_state = (2.5 + 0.5 * min(self.top, end)) * 1e-9 * (4 if self.case.population.pair_birth.uses("a") else 1)
         blocks = len(levels) * min(len(levels), states)
         seconds = (
             passes * (per_state * by_step.sum() + 3e-8 * blocks * grid.steps)
-            + 5e-4 * grid.steps
-            + 1e-3 * len(grid.reports)
+            + 1e-3 * grid.steps
+            + 2e-3 * len(grid.reports)
         )
         memory = 8 * states * (3 - top_share) + table_bytes * tables + 12 * result_bytes(self.case, self.top + 1)
         memory += 16 * float(len(grid)) ** max(age_axes_asked(self.case))

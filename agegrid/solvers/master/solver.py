@@ -136,10 +136,8 @@ class Master(Solver):
             chain.window.counts @ self._sizes,
             self._seconds + 3e-3 + 2e-6 * levels * len(self._sizes) ** 3,
         )
-        bulk = max(
-            abs(np.cumsum(error)).max(),
-            abs(error[:-2] @ sizes) / max(float(abs(coarse[:-2]) @ sizes), SMALLEST_MEAN),
-        )
+        mean = max(float(abs(coarse[:-2]) @ sizes), SMALLEST_MEAN)
+        bulk = max(float(abs(np.cumsum(error)).max()), abs(float(error[:-2] @ sizes)) / mean)
         tails = (abs(error) / (np.maximum(abs(coarse), abs(vectors[1])) + _TAIL)).max() / _TAIL_ACCURACY
         # From a sharp start, no step is short enough to give the very first values of a tail.
         excess = max(
