@@ -30,7 +30,7 @@ def leaf_kernel(function: Function) -> Function:
 
 
 def inner_kernel(function: Function) -> Function:
-    """A leaf kernel that only other kernels call, which halves the time to compile it."""
+    """A leaf kernel that only other kernels may call, which halves the time to compile it. Python cannot."""
     return _compile(function, fastmath=_ARITHMETIC, _nrt=False, no_cpython_wrapper=True)
 
 

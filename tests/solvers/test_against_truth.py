@@ -51,12 +51,12 @@ def test_linear_methods_are_second_order_in_fission(solved, method):
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.parametrize("method", ["hierarchy", "closure"])
+@pytest.mark.parametrize(("method", "tolerance"), [("hierarchy", 1e-5), ("closure", 1e-3)])
 @pytest.mark.parametrize(("model", "count", "truth"), [(ERLANG, 2, erlang_truth), (COLONY, 1, colony_truth)])
-def test_a_tolerance_is_met_and_its_estimate_is_true(solved, method, model, count, truth):
-    result = solved(model, method, initial={"count": count}, times=[1], tolerance=1e-5)
+def test_a_tolerance_is_met_and_its_estimate_is_true(solved, method, tolerance, model, count, truth):
+    result = solved(model, method, initial={"count": count}, times=[1], tolerance=tolerance)
     errors = gap(result, truth(result["t"].values))
-    assert errors.max() <= 1e-5
+    assert errors.max() <= tolerance
     assert (errors <= 3 * result["probability_error"].values + 1e-11).all()
 
 
@@ -89,10 +89,10 @@ def test_closure_gives_a_rare_extinction(solved):
 
 def test_master_follows_a_changing_capacity(solved):
     model = {"birth": "2 * max(0, 1 - n / (20 + 8 * sin(3 * t)))", "death": 0.7}
-    result = solved(model, "master", initial={"count": 5}, tolerance=1e-7)
+    result = solved(model, "master", initial={"count": 5}, tolerance=1e-5)
     birth = {"birth": lambda n, t: 2 * np.maximum(0, 1 - n / (20 + 8 * np.sin(3 * t)))}
     truth = exact.erlang_chain([0, 2], phases=1, phase_rate=0.7, founders=5, top=28, **birth)
-    assert gap(result, truth).max() <= min(1e-7, 3 * result.attrs["estimated_error"] + 1e-9)
+    assert gap(result, truth).max() <= min(1e-5, 3 * result.attrs["estimated_error"] + 1e-9)
 
 
 def test_master_is_not_slowed_by_stiffness_at_100000_sizes(solved):

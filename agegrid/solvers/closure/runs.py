@@ -10,6 +10,7 @@ from agegrid.arrays import Floats
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.errors import Refusal
 from agegrid.grid.mesh import Mesh, MeshStyle
+from agegrid.lanes import LANES
 from agegrid.results.variables import Fields, age_axes_asked, result_bytes
 from agegrid.solvers.base import Cost, Workspace
 from agegrid.solvers.closure.march import Effort, March
@@ -55,7 +56,7 @@ class Runs:
         if run.maturity not in known:
             levels = levels * (1 + levels / 4)
         finer = self.mesh.steps(run.refinement) / steps
-        values = levels * _rows(sites * finer, run.order)
+        values = LANES * np.ceil(levels / LANES) * _rows(sites * finer, run.order)
         work = float(np.maximum(evaluations, 4 * finer) @ values) * (1 if self.accuracy(run.order) else 5)
         seconds = self._seconds(work, run) + _SECONDS_PER_CALL * len(levels) * max(1.0, finer)
         memory = _BYTES_PER_VALUE * values.max() + 24 * result_bytes(self.case, levels.max())

@@ -56,7 +56,7 @@ class Master(Solver):
 
     def solve(self) -> Solution:
         """Implicit steps are taken both whole and in halves, and the two results differ by more than the error."""
-        accuracy = self._tolerance / 3
+        accuracy = self._tolerance**0.85 / 5  # each step's estimate is of a lower order than its result
         while True:
             fields, coarse = self._run(accuracy)
             cutoff = Cutoff(Cutoff.between(coarse, fields).scaled(0.4).error)

@@ -12,7 +12,7 @@ import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
 
 from agegrid.arrays import Floats, Ints
-from agegrid.compiled import call_function, inner_kernel
+from agegrid.compiled import call_function, inner_kernel, leaf_kernel
 from agegrid.model.expression import Expression
 from agegrid.model.operations import OPERATIONS
 from agegrid.model.rate import Rate
@@ -113,7 +113,7 @@ def gamma_hazard(x: float, shape: float) -> float:
     return 1 + (1 - shape + fraction) / x
 
 
-@inner_kernel
+@leaf_kernel
 def evaluate(code: Ints, first: int, stop: int, registers: Floats) -> None:
     for line in range(first, stop):
         operation, x, y = code[line, 0], registers[code[line, 2]], registers[code[line, 3]]
