@@ -1,5 +1,5 @@
 import sys
 
-from agegrid.cli import main
+from agegrid.cli import command
 
-sys.exit(main())
+sys.exit(command())

@@ -1,5 +1,6 @@
 """The `agegrid` command: arguments, progress and exit status, and no science."""
 
+import gc
 import os
 import sys
 import traceback
@@ -7,6 +8,13 @@ import traceback
 from agegrid.errors import AgegridError
 
 DONE, MISSED, BAD_INPUT, FAULT, INTERRUPTED = 0, 1, 2, 70, 130
+
+
+def command() -> int:
+    """`main` for a process of its own."""
+    status = main()
+    gc.freeze()  # so that the interpreter does not sweep every library's objects on its way out
+    return status
 
 
 def main(arguments: list[str] | None = None) -> int:
