@@ -14,7 +14,7 @@ from agegrid.arrays import Floats
 
 FEWEST_GRIDS = 3
 _SLOWEST_ORDER = 0.6
-_SAFETY, _SAFETY_IF_IRREGULAR = 2.0, 3.0
+_SAFETY, _SAFETY_IF_IRREGULAR, _SAFETY_IF_GRADED = 2.0, 3.0, 5.0
 # One more term removed is not believed to gain more than this, so a change that is small by luck cannot fool us.
 _GREATEST_GAIN = 25.0
 _STEADY_TERMS, _LEAST_FACTOR = 4, 0.4
@@ -80,6 +80,7 @@ class Table:
         offsets = (values - values[-1]).reshape(len(values), -1)
         fractional = any(power % 1 for power in self.powers)
         safety = _SAFETY if self.regular and not fractional else _SAFETY_IF_IRREGULAR
+        safety = _SAFETY_IF_GRADED if self.graded else safety
         options = []
         for terms, rows, steps, order, gain in self._sequences:
             changes = np.diff(rows, axis=0)
@@ -87,7 +88,7 @@ class Table:
             order = min(order, max(_SLOWEST_ORDER, observed_order(steps, earlier / max(later, 1e-300))))
             order = min(order, 3.0) if self.graded else order
             factor = safety / ((steps[1] / steps[2]) ** order - 1)
-            if terms == len(self.steps) - 1 >= _STEADY_TERMS and safety == _SAFETY and not self.graded:
+            if terms == len(self.steps) - 1 >= _STEADY_TERMS and safety == _SAFETY:
                 # The last change is the error before it. A long table that keeps gaining is believed to gain again.
                 factor = min(factor, max(_LEAST_FACTOR, 6 * later / max(earlier, 1e-300)))
             changes *= factor * np.array([[1 / gain], [1.0]])

@@ -60,13 +60,14 @@ def test_a_tolerance_is_met_and_its_estimate_is_true(solved, method, tolerance, 
     assert (errors <= 3 * result["probability_error"].values + 1e-11).all()
 
 
-@pytest.mark.parametrize("method", ["hierarchy", "closure", "branching"])
-def test_pure_death_is_binomial(solved, method):
+@pytest.mark.parametrize(("method", "count"), [("hierarchy", 3), ("closure", 10), ("branching", 10)])
+def test_pure_death_is_binomial(solved, method, count):
     ages = {"distribution": "gamma", "shape": 4, "scale": 0.25}
-    result = solved({"death": "a"}, method, end=1, initial={"count": 3, "age": ages}, tolerance=1e-5)
+    result = solved({"death": "a"}, method, initial={"count": count, "age": ages}, times=[0.5, 1, 1.5], tolerance=1e-5)
     survival = integrate.quad(lambda a: stats.gamma.pdf(a, 4, scale=0.25) * np.exp(-a - 0.5), 0, 20)[0]
-    errors = abs(result["probability"].values[-1] - stats.binom.pmf(range(4), 3, survival))
-    assert errors.max() <= min(1e-5, 3 * result["probability_error"].values[-1].max())
+    result = result.sel(t=1)
+    errors = abs(result["probability"].values - stats.binom.pmf(result["n"].values, count, survival))
+    assert errors.max() <= min(1e-5, 3 * result["probability_error"].values.max())
 
 
 @pytest.mark.parametrize("shape", [0.5, 2.5, 100])
