@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -13,12 +13,13 @@ import tomli_w
 from agegrid.arrays import Floats, distinct
 from agegrid.case.initial import read_founders
 from agegrid.case.schema import METHODS, Settings
+from agegrid.case.space import cell_edges, read_habitat
 from agegrid.case.validation import plain, validated
 from agegrid.errors import AgegridError, bad_value, show, suggest
 from agegrid.model.formula import RESERVED
 from agegrid.model.founders import AgeDistribution
 from agegrid.model.population import Population, is_binary
-from agegrid.model.rate import Rate
+from agegrid.model.rate import Rate, RateSource
 from agegrid.model.survey import Survey, survey
 
 DEFAULT_TOLERANCE = 1e-4
@@ -31,7 +32,7 @@ Keys = Mapping[str, Any]
 class Case:
     """A model with its output times and solver settings. Each argument is one section of `case.toml`.
 
-    A rate may be a number, a formula, or a function whose arguments are named `a`, `n`, `t` or `a2`.
+    A rate may be a number, a formula, or a function whose arguments are named `a`, `n`, `t`, `a2`, `x` or `y`.
     Bad input raises `CaseError`.
     """
 
@@ -42,12 +43,13 @@ class Case:
         parameters: Keys | None = None,
         model: Keys | None = None,
         initial: Keys | None = None,
+        space: Keys | None = None,
         time: Keys | None = None,
         solver: Keys | None = None,
         grid: Keys | None = None,
         output: Keys | None = None,
     ) -> None:
-        keys = {"title": title, "parameters": parameters, "model": model, "initial": initial}
+        keys = {"title": title, "parameters": parameters, "model": model, "initial": initial, "space": space}
         self._read(keys | {"time": time, "solver": solver, "grid": grid, "output": output}, None)
 
     @classmethod
@@ -65,6 +67,7 @@ class Case:
             _check_names(self.settings)
             self.population = _population(self.settings)
             self.times = _output_times(self.settings)
+            self.cell_edges = cell_edges(self.settings, self.population.habitat)
             _check_windows(self.settings)
 
     def with_settings(self, changes: Keys) -> "Case":
@@ -110,7 +113,8 @@ class Case:
         if isinstance(ages, AgeDistribution):
             eldest = max([ages.age_at(1 - 1e-6), *population.founders.twins])
             oldest = min(oldest, eldest + self.end)
-        width = self.settings.output.age_step or self.settings.grid.step or _round_width(oldest / 40)
+        usual = 10 if self.cell_edges and self.settings.output.pairs else 40  # pairs in space have many axes
+        width = self.settings.output.age_step or self.settings.grid.step or _round_width(oldest / usual)
         # Cells are [lo, hi), so an age exactly on the last edge needs a cell beyond it.
         on_edge = len(population.founders.exact_ages) and oldest < population.max_age
         cells = oldest / width + (1e-9 if on_edge else -1e-9)
@@ -135,6 +139,8 @@ class Case:
     def to_toml(self, changes: Keys | None = None) -> str:
         """The case as a file, defaults included. A Python function is only named."""
         keys = self.settings.model_dump(exclude_none=True, warnings=False)
+        if self.population.habitat is None:
+            del keys["space"]
         return tomli_w.dumps(_named(overridden(keys, changes or {})))
 
     def __repr__(self) -> str:
@@ -198,14 +204,17 @@ def _population(settings: Settings) -> Population:
             "this needs binary fission, and someone in each. Or use output.charts.",
         )
     shared = ["n", "t", "singlets", "doublets"] if binary else ["n", "t"]
-    ages = {"birth": ["a"], "death": ["a"], "pair_birth": ["a", "a2"], "immigration": []}
-    rates = {
-        name: Rate.read(f"model.{name}", getattr(model, name), own + shared, settings.parameters)
-        for name, own in ages.items()
-    }
+
+    def read_rate(key: str, source: RateSource, variables: Sequence[str]) -> Rate:
+        return Rate.read(key, source, variables, settings.parameters)
+
+    habitat = read_habitat(settings, read_rate)
+    personal = ["a", *(habitat.axes if habitat else ())]
+    traits = {"birth": personal, "death": personal, "pair_birth": ["a", "a2"], "immigration": []}
+    rates = {name: read_rate(f"model.{name}", getattr(model, name), own + shared) for name, own in traits.items()}
     max_age = model.max_age or math.inf
     founders = read_founders(settings.initial, settings.parameters, max_age)
-    return Population(**rates, founders=founders, offspring=chances, max_age=max_age, fission=fission)
+    return Population(**rates, founders=founders, offspring=chances, max_age=max_age, fission=fission, habitat=habitat)
 
 
 def _output_times(settings: Settings) -> Floats:

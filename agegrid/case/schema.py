@@ -85,6 +85,20 @@ class InitialSection(Section):
     )
     ages: list[NotNegative] | None = _key(None, "a list of ages from 0 up, one per founder, such as [0, 1.5]")
     twins: list[NotNegative] | None = _key(None, "a list of ages from 0 up, one per pair, such as [0.25]")
+    position: Number | list[Number] | dict[str, Any] | None = _key(None, 'a number, [x, y] or { density = "formula" }')
+
+
+Range = Annotated[list[Number], Field(min_length=2, max_length=2)]
+
+
+class SpaceSection(Section):
+    x: Range | None = _key(None, "[low, high], such as [0, 1]")
+    y: Range | None = _key(None, "[low, high], such as [0, 1]")
+    boundary: Literal["reflecting", "periodic", "absorbing"] = _key(
+        "reflecting", '"reflecting", "periodic" or "absorbing"'
+    )
+    diffusion: RateValue = _key(0.0, 'a number from 0 up, or a formula in a such as "0.1 * (a < 1)"')
+    drift: Number | list[Number] = _key(0.0, "a velocity, or [vx, vy] in two dimensions")
 
 
 class TimeSection(Section):
@@ -107,6 +121,7 @@ class SolverSection(Section):
 
 class GridSection(Section):
     step: Positive | None = _key(None, "a positive number, such as 0.1")
+    cells: Count | list[Count] | None = _key(None, "a whole number from 1 up, such as 64, or one for each axis")
     max_population: Count | None = _key(None, "a whole number from 1 up, such as 8")
 
 
@@ -129,6 +144,7 @@ class Settings(Section):
     parameters: dict[str, Number] = _key({}, "a finite number, without quotes")
     model: ModelSection = ModelSection()
     initial: InitialSection = InitialSection()
+    space: SpaceSection = SpaceSection()
     time: TimeSection
     solver: SolverSection = SolverSection()
     grid: GridSection = GridSection()
@@ -144,7 +160,4 @@ SECTIONS: dict[str, type[Section]] = {
 # Keys of the case format that this version cannot solve, with what they would describe.
 UNSUPPORTED = {
     "tables": "rates from tables",
-    "space": "space",
-    "initial.position": "space",
-    "grid.cells": "space",
 }

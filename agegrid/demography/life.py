@@ -26,7 +26,7 @@ def why_no_summaries(population: Population) -> str | None:
     if not population.pair_birth.is_zero:
         return "model.pair_birth is set"
     others = [f"{rate.key} uses {name}" for rate in population.rates[:2] for name in rate.variables if name != "a"]
-    return others[0] if others else None
+    return others[0] if others else population.position_effect
 
 
 class Life:

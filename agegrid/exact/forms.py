@@ -47,7 +47,7 @@ def closed_forms(case: Case) -> list[ClosedForm]:
     """
     _ = case.survey  # an unsound rate is the case's error, and no reason to skip a form
     forms = []
-    for finder in _FINDERS:
+    for finder in () if case.population.habitat else _FINDERS:
         with suppress(Refusal):
             if (form := finder(case)) is not None and (form := _useful(form)).fields:
                 forms.append(form)

@@ -20,8 +20,8 @@ VARIABLES = {
     "a2": "the partner's age, which only pair_birth has",
     "n": "the population size",
     "t": "time",
-    "x": "position, and this model has no space",
-    "y": "position, and this model has no space",
+    "x": "position, which only birth and death have, and only where space.x is set",
+    "y": "the second axis of position, which only birth and death have, and only where space.y is set",
     "singlets": "a count that only binary fission has",
     "doublets": "a count that only binary fission has",
 }

@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from agegrid.arrays import Floats
 from agegrid.model.founders import Founders
+from agegrid.model.habitat import Habitat
 from agegrid.model.rate import Rate
 
 
@@ -22,6 +24,7 @@ class Population:
     offspring: tuple[float, ...] = (0.0, 1.0)
     max_age: float = math.inf
     fission: bool = False  # a birth replaces the parent
+    habitat: Habitat | None = None
 
     @property
     def has_twins(self) -> bool:
@@ -44,7 +47,24 @@ class Population:
         return self.birth, self.death, self.pair_birth, self.immigration
 
     def uses(self, *variables: str) -> bool:
-        return any(rate.uses(*variables) for rate in self.rates)
+        return any(rate.uses(*variables) for rate in (*self.rates, *self.motion))
+
+    @property
+    def motion(self) -> tuple[Rate, ...]:
+        """The diffusion, which is surveyed as a rate is."""
+        return (self.habitat.diffusion,) if self.habitat else ()
+
+    @property
+    def position_effect(self) -> str | None:
+        """What makes an individual's fate depend on where it is, if anything does."""
+        for rate in self.rates:
+            if used := [name for name in ("x", "y") if rate.uses(name)]:
+                return f"{rate.key} uses {used[0]}"
+        return "the edges of the habitat absorb" if self.habitat and self.habitat.absorbs else None
+
+    def positions(self, shares: Floats) -> dict[str, Floats]:
+        """Sample positions, for estimates that need no accuracy. There are none without space."""
+        return self.habitat.points(shares) if self.habitat else {}
 
     @property
     def ignores_age(self) -> bool:

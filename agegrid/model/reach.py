@@ -1,5 +1,6 @@
 """Which sizes a population can reach, and when. Its rates must be sound there, and only there."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from agegrid.model.rate import Rate
 # Sizes are followed one by one this far beyond the founders. Solvers check the rates that they use anyway.
 _SIZES_FOLLOWED = 20_000
 _SAMPLE_BUDGET = 4_000_000
+_POINTS_IN_SPACE = 6000
 
 
 @dataclass(frozen=True)
@@ -46,29 +48,33 @@ def age_can_occur(population: Population, ages: Floats, times: Floats) -> Bools:
     return np.asarray(possible & (ages < population.max_age))
 
 
-def find_reach(population: Population, ages: Floats, times: Floats) -> Reach:
-    """Follow the sizes that can occur through the sample `times`, checking the rates at the sample `ages`."""
+def find_reach(population: Population, ages: Floats, times: Floats, places: dict[str, Floats]) -> Reach:
+    """Follow the sizes that can occur through the sample `times`, checking the rates at sample ages and places."""
+    places = {axis: samples for axis, samples in places.items() if population.uses(axis)}
+    points = _POINTS_IN_SPACE if places else len(ages)
     fewest, most = population.founders.size_range
     if not population.uses("t"):
         times = times[-1:]
     if not population.uses("n", "singlets", "doublets"):
-        return _Explorer(population, ages, times, max(0, fewest - 2), most + 2).explore()
+        return _Explorer(population, ages, times, places, max(0, fewest - 2), most + 2).explore()
     followed, newborn_rates = 16, (population.birth, population.pair_birth, population.immigration)
     # Where some births ignore the size, no search will find a bound on it.
     unbounded = any(not (rate.is_zero or rate.uses("n", "singlets", "doublets")) for rate in newborn_rates)
     farthest = _SIZES_FOLLOWED // 200 if unbounded else _SIZES_FOLLOWED
     while True:
-        reach = _Explorer(population, ages, times, max(0, fewest - followed), most + followed).explore()
+        reach = _Explorer(population, ages, times, places, max(0, fewest - followed), most + followed).explore()
         if not (reach.open_above or reach.open_below) or followed >= farthest:
             return reach
         followed = min(farthest, 12 * followed)
-        if followed * len(ages) * len(times) > 4 * _SAMPLE_BUDGET:
+        if followed * points * len(times) > 4 * _SAMPLE_BUDGET:
             return reach
 
 
 class _Explorer:
-    def __init__(self, population: Population, ages: Floats, times: Floats, first: int, last: int) -> None:
-        self.population, self.ages, self.times = population, ages, times
+    def __init__(
+        self, population: Population, ages: Floats, times: Floats, places: dict[str, Floats], first: int, last: int
+    ) -> None:
+        self.population, self.ages, self.times, self.places = population, ages, times, places
         self.sizes = np.arange(first, last + population.largest_litter + 1)
         self.last = last
 
@@ -105,7 +111,20 @@ class _Explorer:
         single = {"a": ages, "t": np.asarray(time)}
         few = ages[:: 1 + len(ages) * len(self.sizes) // 20_000]
         first, second = (axis.ravel() for axis in np.meshgrid(few, few))
-        return [single, single, {"a": first, "a2": second, "t": np.asarray(time)}, single]
+        own = single | self._placed(ages)
+        return [own, own, {"a": first, "a2": second, "t": np.asarray(time)}, single]
+
+    def _placed(self, ages: Floats) -> dict[str, Floats]:
+        """Ages with positions: every combination, or where that is too many, an even scatter of them."""
+        if not self.places or not len(ages):
+            return dict.fromkeys(self.places, ages)
+        axes = {"a": ages if self.population.uses("a") else ages[:1]} | self.places
+        if math.prod(map(len, axes.values())) <= _POINTS_IN_SPACE:
+            return {name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values()), strict=True)}
+        turns = np.arange(_POINTS_IN_SPACE) * np.sqrt([[2], [3], [5]]) % 1
+        return {
+            name: axis[(len(axis) * turn).astype(int)] for (name, axis), turn in zip(axes.items(), turns, strict=False)
+        }
 
     def _active(self, rate: Rate, point: dict[str, Floats]) -> Bools:
         """The sizes at which this rate can be positive."""
@@ -123,7 +142,8 @@ class _Explorer:
         moves = {litter - population.fission: birth & (sizes > 0) for litter in litters}
         moves[1] = moves.get(1, False) | (pair & (sizes > 1)) | arrival
         ages_out = population.max_age <= population.oldest(self.times[-1])
-        moves[-1] = (moves.get(-1, False) | death | ages_out) & (sizes > 0)
+        absorbed = bool(population.habitat and population.habitat.absorbs)
+        moves[-1] = (moves.get(-1, False) | death | ages_out | absorbed) & (sizes > 0)
         allowed = [(move, possible.tolist()) for move, possible in moves.items()]
         seen, pending = occurs.tolist(), np.flatnonzero(occurs).tolist()
         while pending:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from agegrid.arrays import Floats, distinct
+from agegrid.model.habitat import AXES
 from agegrid.model.population import Population
 from agegrid.model.rate import Rate
 from agegrid.model.reach import Reach, age_can_occur, find_reach
@@ -18,8 +19,9 @@ _SAMPLES = 64
 class Survey:
     ages: Features
     times: Features
+    positions: tuple[Features, ...]  # along each axis of space
     reach: Reach
-    moving_breaks: bool  # some jump or kink lies at an age that changes with time or with the partner
+    moving_breaks: bool  # some jump or kink depends on two of age, the partner's age, time, x and y
     newborn_power: float | None  # p, if the rates go like a^(p-1) at birth and p is not whole
 
     @property
@@ -28,7 +30,9 @@ class Survey:
         rough = self.ages.rough
         if self.newborn_power is not None:
             rough = rough[rough > 0.01 * self.ages.knots[-1]]
-        return not (len(rough) or len(self.times.rough) or self.moving_breaks)
+        return not (
+            len(rough) or len(self.times.rough) or self.moving_breaks or any(len(x.rough) for x in self.positions)
+        )
 
 
 def survey(population: Population, end: float) -> Survey:
@@ -36,64 +40,87 @@ def survey(population: Population, end: float) -> Survey:
     oldest = population.oldest(end)
     fewest, most = population.founders.size_range
     sizes = np.unique([1, 2, 3, 4, 5, 6, 8, 12, 30, 100, 1000, max(1, fewest), max(1, most)])
-    ages, times = _features(population, oldest, end, sizes)
-    reach = find_reach(population, _samples(ages, end), _samples(times, end))
+    ages, times, *positions = _features(population, end, sizes)
+    places = {axis: _samples(along, np.inf) for axis, along in zip(AXES, positions, strict=False)}
+    reach = find_reach(population, _samples(ages, end), _samples(times, end), places)
     if not (possible := reach.can_occur(sizes, end)).all() and population.uses("n"):
-        ages, times = _features(population, oldest, end, sizes[possible] if possible.any() else sizes[:1])
+        ages, times, *positions = _features(population, end, sizes[possible] if possible.any() else sizes[:1])
     sizes = sizes[possible] if possible.any() else sizes[:1]
     _check_symmetry(population, _samples(ages, end), sizes, end)
-    for rate in population.rates:
-        _check_integrable(population, rate, "a", ages, _others(rate, "a", oldest, end, sizes))
-        _check_integrable(population, rate, "t", times, _others(rate, "t", oldest, end, sizes))
+    for rate in population.motion:
+        lived = _samples(ages, end)
+        rate.checked(population.has_newborns | (lived >= population.founders.age_range[0]), a=lived)
+    if population.habitat and isinstance(start := population.habitat.start, Rate):
+        _check_start(start, places)
+    for rate in (*population.rates, *population.motion):
+        for name, features in (("a", ages), ("t", times)):
+            _check_integrable(population, rate, name, features, _others(population, rate, name, end, sizes))
     moving = any(
-        len(switch.variables & {"a", "a2", "t"}) > 1
-        for rate in population.rates
+        len(switch.variables & {"a", "a2", "t", *AXES}) > 1
+        for rate in _formulas(population)
         if rate.expression
         for switch in rate.expression.switches()
     )
-    return Survey(ages, times, reach, moving, _newborn_power(population, oldest, end, sizes))
+    return Survey(ages, times, tuple(positions), reach, moving, _newborn_power(population, oldest, end, sizes))
 
 
-def _others(rate: Rate, name: str, oldest: float, end: float, sizes: Floats) -> dict[str, Floats]:
+def _formulas(population: Population) -> list[Rate]:
+    """The rates, the diffusion, and the density of the founders' positions."""
+    start = population.habitat.start if population.habitat else None
+    return [*population.rates, *population.motion, *([start] if isinstance(start, Rate) else [])]
+
+
+def _check_start(density: Rate, places: dict[str, Floats]) -> None:
+    grids = np.meshgrid(*places.values(), sparse=True)
+    if not density.checked(True, **dict(zip(places, grids, strict=True))).any():
+        raise density.error("this is 0 all over the habitat. Change it, or give a point as initial.position.")
+
+
+def _others(population: Population, rate: Rate, name: str, end: float, sizes: Floats) -> dict[str, Floats]:
     """A few samples of every variable but one, in all combinations."""
     spread = np.array([0.0713, 0.2791, 0.5393, 0.9137])
-    axes = {"a": oldest * spread, "a2": oldest * spread, "t": end * spread, "n": sizes}
+    oldest = population.oldest(end)
+    axes = {"a": oldest * spread, "a2": oldest * spread, "t": end * spread, "n": sizes} | population.positions(spread)
     axes |= {"singlets": sizes[:3], "doublets": np.unique(sizes[:6] // 2)}
     used = [other for other in rate.variables if other != name]
     grids = np.meshgrid(*(axes[other] for other in used))
     return {other: grid.ravel().astype(float) for other, grid in zip(used, grids, strict=True)}
 
 
-def _curves(rates: list[tuple[Rate, dict[str, Floats]]], name: str, points: Floats) -> Floats:
+def _curves(rates: list[tuple[Rate, dict[str, Floats]]], name: str, points: Floats, origin: float = 0.0) -> Floats:
     """The rates along one variable. Bad values count as 0 here: `find_reach` judges them."""
-    values = np.hstack([rate(**others, **{name: points[:, None]}) for rate, others in rates])
+    values = np.hstack([rate(**others, **{name: origin + points[:, None]}) for rate, others in rates])
     return np.where((values >= 0) & (values < 1e300), values, 0.0)
 
 
-def _features(population: Population, oldest: float, end: float, sizes: Floats) -> tuple[Features, Features]:
-    found = []
-    for name, high in (("a", oldest), ("t", end)):
-        rates = [(r, _others(r, name, oldest, end, sizes)) for r in population.rates if r.uses(name)]
+def _features(population: Population, end: float, sizes: Floats) -> list[Features]:
+    """Along age, time, and each axis of space."""
+    found, ranges = [], [(0.0, population.oldest(end)), (0.0, end)]
+    ranges += population.habitat.ranges if population.habitat else ()
+    for name, (low, high) in zip(("a", "t", *AXES), ranges, strict=False):
+        rates = [(r, _others(population, r, name, end, sizes)) for r in _formulas(population) if r.uses(name)]
         if not rates:
-            found.append(Features(np.array([0.0, high]), np.empty(0), np.empty(0)))
+            found.append(Features(np.array([low, high]), np.empty(0), np.empty(0)))
             continue
         # A switch that moves with time or with the partner's age has no one place to report.
-        known = [rate.breaks(name, 0.0, high, {"n": sizes.astype(float)}) for rate, _ in rates]
-        found.append(scan(partial(_curves, rates, name), 0.0, high, np.concatenate(known)))
-    return found[0], found[1]
+        known = [rate.breaks(name, low, high, {"n": sizes.astype(float)}) for rate, _ in rates]
+        # The scan judges rounding by the distance from 0, so it is given the distance from the low end.
+        along = scan(partial(_curves, rates, name, origin=low), 0.0, high - low, np.concatenate(known) - low)
+        found.append(Features(along.knots + low, along.breaks + low, along.rough + low))
+    return found
 
 
 def _samples(features: Features, end: float) -> Floats:
     """Points all along an axis: on both sides of each break, and in every panel that matters."""
-    high = features.knots[-1]
-    near = 1e-9 * min(high, end)
-    knots = distinct(features.knots, 1e-4 * high)
-    edges = np.concatenate((np.linspace(0, high, _SAMPLES + 1), knots))
+    low, high = features.knots[[0, -1]]
+    span = high - low
+    near = 1e-9 * min(span, end)
+    edges = np.concatenate((np.linspace(low, high, _SAMPLES + 1), distinct(features.knots, 1e-4 * span)))
     edges = distinct(np.append(edges, features.breaks), near)
-    sides = np.concatenate(([near, high - near], features.breaks - near, features.breaks + near))
-    rough = distinct(features.rough, 1e-3 * high)
-    points = np.concatenate(((edges[1:] + edges[:-1]) / 2, sides, rough - 1e-4 * high, rough + 1e-4 * high))
-    return np.unique(points[(points > 0) & (points < high)])
+    sides = np.concatenate(([low + near, high - near], features.breaks - near, features.breaks + near))
+    rough = distinct(features.rough, 1e-3 * span)
+    points = np.concatenate(((edges[1:] + edges[:-1]) / 2, sides, rough - 1e-4 * span, rough + 1e-4 * span))
+    return np.unique(points[(points > low) & (points < high)])
 
 
 def _check_symmetry(population: Population, ages: Floats, sizes: Floats, end: float) -> None:
@@ -145,10 +172,10 @@ def _check_integrable(
 
 def _newborn_power(population: Population, oldest: float, end: float, sizes: Floats) -> float | None:
     powers = []
-    for rate in (population.birth, population.death):
+    for rate in (population.birth, population.death, *population.motion):
         if rate.uses("a"):
             ages = 1e-9 * min(oldest, end) * np.array([1.0, 2.0, 4.0])
-            values = _curves([(rate, _others(rate, "a", oldest, end, sizes))], "a", ages)
+            values = _curves([(rate, _others(population, rate, "a", end, sizes))], "a", ages)
             first, second = np.diff(values, axis=0)
             clear = (abs(first) > 1e-11 * values[0]) & (first * second > 0)
             powers += list(np.round(1 + np.log2(second[clear] / first[clear]), 2))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from agegrid.arrays import Floats, padded
 from agegrid.case.case import Case
+from agegrid.model.habitat import AXES
 from agegrid.results.variables import Fields, describe
 from agegrid.version import FORMAT_VERSION, __version__
 
@@ -43,18 +44,21 @@ def time_units(label: str | None, power: int) -> str:
 def build_dataset(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> xr.Dataset:
     lengths: dict[str, int] = {}
     for name, values in fields.items():
-        for dimension, length in zip(describe(name).dimensions, values.shape, strict=True):
+        for dimension, length in zip(describe(name).dimensions_in(case), values.shape, strict=True):
             lengths[dimension] = max(length, lengths.get(dimension, 0))
     unit, variables = case.settings.time.unit, {}
     for name in sorted(fields, key=lambda name: name.endswith(("_error", "_stderr"))):
         variable = describe(name)
+        dimensions = variable.dimensions_in(case)
         about = {"long_name": variable.meaning, "units": time_units(unit, -variable.per_time)}
-        if variable.age_axes:
-            about["cell_methods"] = " ".join(f"{axis}:" for axis in variable.dimensions[-variable.age_axes :]) + " mean"
+        if axes := variable.cell_axes(fields[name]):
+            about["cell_methods"] = " ".join(f"{dimensions[axis]}:" for axis in axes) + " mean"
+        if dimensions != variable.dimensions:
+            about["comment"] = "Also per unit length along each axis of position."
         if companions := [name + suffix for suffix in ("_error", "_stderr") if name + suffix in fields]:
             about["ancillary_variables"] = " ".join(companions)
-        shape = tuple(lengths[dimension] for dimension in variable.dimensions)
-        variables[name] = xr.Variable(variable.dimensions, padded(fields[name], shape), about)
+        shape = tuple(lengths[dimension] for dimension in dimensions)
+        variables[name] = xr.Variable(dimensions, padded(fields[name], shape), about)
 
     coordinates = {"t": xr.Variable("t", case.times, {"long_name": "time", "units": time_units(unit, 1)})}
     for dimension, length in lengths.items():
@@ -62,22 +66,29 @@ def build_dataset(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> 
             about = {"long_name": _COUNTS[dimension], "units": "1"}
             coordinates[dimension] = xr.Variable(dimension, np.arange(length), about)
         elif dimension.startswith("age"):
-            coordinates[dimension], variables[f"{dimension}_bounds"] = _age_axis(dimension, case.age_edges, unit)
+            about = {"long_name": "age", "units": time_units(unit, 1)}
+            about["comment"] = "Cells are [lo, hi). The last one also holds anyone older."
+            coordinates[dimension], variables[f"{dimension}_bounds"] = _axis(dimension, case.age_edges, about)
+        elif dimension[0] in AXES:
+            about = {"long_name": f"position along {dimension[0]}", "units": "1", "comment": "Cells are [lo, hi)."}
+            edges = case.cell_edges[AXES.index(dimension[0])]
+            coordinates[dimension], variables[f"{dimension}_bounds"] = _axis(dimension, edges, about)
     return xr.Dataset(variables, coordinates, global_attributes(case) | dict(attributes))
 
 
-def _age_axis(dimension: str, edges: Floats, unit: str | None) -> tuple[xr.Variable, xr.Variable]:
-    about = {"long_name": "age", "units": time_units(unit, 1), "bounds": f"{dimension}_bounds"}
-    about["comment"] = "Cells are [lo, hi). The last one also holds anyone older."
+def _axis(dimension: str, edges: Floats, about: dict[str, str]) -> tuple[xr.Variable, xr.Variable]:
+    about = about | {"bounds": f"{dimension}_bounds"}
     bounds = xr.Variable((dimension, "bound"), np.column_stack((edges[:-1], edges[1:])))
     return xr.Variable(dimension, (edges[:-1] + edges[1:]) / 2, about), bounds
 
 
 def global_attributes(case: Case) -> dict[str, Any]:
+    habitat = case.population.habitat
+    optional = {"time_unit": case.settings.time.unit, "boundary": habitat and habitat.boundary}
     return {
         "Conventions": "CF-1.11",
         "title": case.title,
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} made by agegrid {__version__}",
         "format_version": FORMAT_VERSION,
         "agegrid_version": __version__,
-    } | ({"time_unit": unit} if (unit := case.settings.time.unit) else {})
+    } | {name: value for name, value in optional.items() if value}

@@ -1,7 +1,8 @@
 """Every variable that a result can hold."""
 
+import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from agegrid.arrays import Floats
 from agegrid.case.case import Case
@@ -19,11 +20,25 @@ class Variable:
     dimensions: tuple[str, ...]
     per_time: int = 0  # its unit is time to the minus this
     degree: int = 0  # it grows like this power of the population size
+    positions: int = 0  # of how many individuals it has, in a model with space
 
     @property
     def age_axes(self) -> int:
-        """How many of its dimensions, the last ones, are ages."""
+        """How many of its dimensions are ages."""
         return sum(name.startswith("age") for name in self.dimensions)
+
+    def cell_axes(self, values: Floats) -> tuple[int, ...]:
+        """The last axes of its values, along which they are means over cells: ages, and then any positions."""
+        return tuple(range(len(self.dimensions) - self.age_axes - values.ndim, 0))
+
+    def dimensions_in(self, case: Case) -> tuple[str, ...]:
+        axes = case.population.habitat.axes if case.population.habitat else ()
+        return (*self.dimensions, *(axis + suffix for axis in axes for suffix in ("", "2")[: self.positions]))
+
+    def cell_volume(self, case: Case) -> float:
+        """What turns one of its values into a count."""
+        area = math.prod(edges[1] - edges[0] for edges in case.cell_edges)
+        return float(case.age_edges[1] ** self.age_axes * area**self.positions)
 
 
 def age_dimensions(count: int) -> tuple[str, ...]:
@@ -37,9 +52,9 @@ _VARIABLES = {
     "mean": Variable("mean population size", ("t",), degree=1),
     "variance": Variable("variance of the population size", ("t",), degree=2),
     "birth_flux": Variable("expected newborns per unit time", ("t",), 1, 1),
-    "density": Variable("expected individuals per unit age", ("t", "age"), 1, 1),
-    "marginal": Variable("density of one individual's age, jointly with size n", ("t", "n", "age"), 1),
-    "pair_density": Variable("expected ordered pairs per unit age squared", ("t", "age", "age2"), 2, 2),
+    "density": Variable("expected individuals per unit age", ("t", "age"), 1, 1, 1),
+    "marginal": Variable("density of one individual's age, jointly with size n", ("t", "n", "age"), 1, 0, 1),
+    "pair_density": Variable("expected ordered pairs per unit age squared", ("t", "age", "age2"), 2, 2, 2),
     "pair_marginal": Variable("density of the ages of two individuals drawn at random", ("t", "age", "age2"), 2),
     "singlet_density": Variable("expected individuals without a twin per unit age", ("t", "age"), 1, 1),
     "doublet_density": Variable("expected pairs of twins per unit age", ("t", "age"), 1, 1),
@@ -66,8 +81,7 @@ _SUFFIXES = {"_error": "estimated error of ", "_stderr": "standard error of "}
 def describe(name: str) -> Variable:
     for suffix, prefix in _SUFFIXES.items():
         if name.endswith(suffix):
-            base = describe(name.removesuffix(suffix))
-            return Variable(prefix + name.removesuffix(suffix), base.dimensions, base.per_time, base.degree)
+            return replace(describe(name.removesuffix(suffix)), meaning=prefix + name.removesuffix(suffix))
     if match := re.fullmatch(r"f(\d+)", name):
         size = int(match[1])
         return Variable(f"density f_n of all ages, for n = {size}", ("t", *age_dimensions(size)), size)
@@ -87,8 +101,15 @@ def age_axes_asked(case: Case) -> list[int]:
     return [1, *[2] * (2 * output.pairs), *output.charts, *map(sum, output.twin_charts)]
 
 
+def position_cells(case: Case) -> int:
+    """The result's cells in space; 1 where there is none."""
+    return math.prod(len(edges) - 1 for edges in case.cell_edges)
+
+
 def result_bytes(case: Case, sizes: float) -> float:
     """The memory of one run's variables, if it reaches this many sizes."""
     cells, times = len(case.age_edges) - 1.0, len(case.times)
-    marginal = times * sizes * cells
-    return 8 * (times * (sizes + sum(cells**axes for axes in age_axes_asked(case))) + min(marginal, MOST_VALUES))
+    places = cells * position_cells(case)
+    by_age = sum(cells**axes for axes in age_axes_asked(case)[1 + case.settings.output.pairs :])
+    by_place = places + places**2 * case.settings.output.pairs
+    return 8 * (times * (sizes + by_age + by_place) + min(times * sizes * places, MOST_VALUES))

@@ -29,6 +29,8 @@ def passed_over(case: Case, name: str) -> str | None:
         return "it gives no joint densities of ages, which [output] asks for"
     if output.age_step and not solver.knows_ages:
         return "it gives no ages, which output.age_step asks for"
+    if case.population.habitat and not solver.knows_ages:
+        return "it gives no positions, which [space] asks for"
     if case.settings.grid.step and name == "master":
         return "it has no grid, and grid.step is set"
     return None

@@ -39,6 +39,8 @@ def alternatives(case: Case, name: str) -> str:
 
 
 def check_applies(case: Case, name: str) -> None:
+    if case.population.habitat and name not in ("master", "montecarlo"):
+        raise Refusal(f"{name} cannot solve a model with space.")
     if reason := method(name).refusal(case):
         raise Refusal(f"{name} cannot solve this model: {reason}.")
 

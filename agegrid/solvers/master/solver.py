@@ -46,7 +46,8 @@ class Master(Solver):
         population = case.population
         aged = [f"{rate.key} depends on age" for rate in population.rates if rate.uses("a", "a2")]
         aged += ["model.max_age is set"] * math.isfinite(population.max_age)
-        return f"it needs rates that ignore age, and {aged[0]}" if aged else None
+        reason = aged[0] if aged else population.position_effect
+        return reason and f"it needs rates that ignore age and position, and {reason}"
 
     def quote(self) -> Cost:
         largest = min(self._top, 10 * self.case.population.founders.mean_size + 200)
