@@ -13,13 +13,40 @@ _MOST_TERMS = 12
 
 
 @dataclass(frozen=True)
+class Steps:
+    """A step function: `values[0]` below the first edge, and `values[k]` from `edges[k - 1]` on."""
+
+    edges: tuple[float, ...]
+    values: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if len(self.values) != len(self.edges) + 1 or not (np.diff(self.edges) > 0).all():
+            raise ValueError("steps need rising edges, and one more value than edges")
+
+    @cached_property
+    def _arrays(self) -> tuple[Floats, Floats]:
+        return np.array(self.edges, dtype=float), np.array(self.values, dtype=float)
+
+    @property
+    def jumps(self) -> Floats:
+        """The edges at which the value changes."""
+        edges, values = self._arrays
+        return np.asarray(edges[values[1:] != values[:-1]])
+
+    def __call__(self, argument: Floats) -> Floats:
+        edges, values = self._arrays
+        return np.where(np.isnan(argument), np.nan, values[np.searchsorted(edges, argument, side="right")])
+
+
+@dataclass(frozen=True)
 class Expression:
-    """A number, a variable, or one of `OPERATIONS` applied to other expressions."""
+    """A number, a variable, a "table" of `steps` at its one operand, or one of `OPERATIONS` applied to operands."""
 
     operation: str
     operands: tuple["Expression", ...] = ()
     value: float = 0.0
     name: str = ""
+    steps: Steps | None = None
 
     @cached_property
     def variables(self) -> frozenset[str]:
@@ -32,6 +59,8 @@ class Expression:
             return np.asarray(self.value)
         if self.operation == "variable":
             return point[self.name]
+        if self.steps is not None:
+            return self.steps(self.operands[0].evaluate(point))
         return OPERATIONS[self.operation](*(operand.evaluate(point) for operand in self.operands))
 
     def walk(self) -> Iterator["Expression"]:
@@ -72,7 +101,7 @@ class Expression:
         return [(_times(a, c), _times(b, d)) for a, b in left for c, d in right]
 
     def switches(self) -> Iterator["Expression"]:
-        """Expressions whose integer part, or sign, changes wherever this one jumps or has a kink."""
+        """Piecewise constant expressions, one of which changes wherever this one jumps or has a kink."""
         for node in self.walk():
             if node.operation in ("less", "at_most"):
                 yield node
@@ -80,7 +109,7 @@ class Expression:
                 yield apply("less", *node.operands)
             elif node.operation in ("abs", "gamma_hazard"):
                 yield apply("less", node.operands[0], number(0))
-            elif node.operation == "floor":
+            elif node.operation in ("floor", "table"):
                 yield node
 
 
@@ -100,7 +129,15 @@ def apply(operation: str, *operands: Expression) -> Expression:
     """An operation on expressions, worked out at once where they are numbers."""
     if operation == "where" and operands[0].operation == "number" and not np.isnan(operands[0].value):
         return operands[1] if operands[0].value else operands[2]
-    node = Expression(operation, operands)
+    return _folded(Expression(operation, operands))
+
+
+def look_up(steps: Steps, argument: Expression) -> Expression:
+    """A table's value at `argument`."""
+    return _folded(Expression("table", (argument,), steps=steps))
+
+
+def _folded(node: Expression) -> Expression:
     if node.variables:
         return node
     with np.errstate(all="ignore"):

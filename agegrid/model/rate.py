@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from agegrid.arrays import Bools, Floats
 from agegrid.errors import CaseError, bad_value
-from agegrid.model.expression import Expression, number
+from agegrid.model.expression import Expression, number, variable
 from agegrid.model.formula import FormulaError, parse, unknown_name
-from agegrid.model.scan import changes
+from agegrid.model.scan import changes, crossings
 
 RateSource = float | str | Callable[..., Any]
 
@@ -84,7 +84,7 @@ class Rate:
         """Where the formula switches branch as one variable runs, at each sample of the other variables."""
         switches = self.expression.switches() if self.expression else ()
         found = [
-            changes(partial(_switch_values, switch, name, others), low, high)
+            _switch_points(switch, name, low, high, others)
             for switch in dict.fromkeys(switches)
             if name in switch.variables and switch.variables <= {name, *others}
         ]
@@ -140,6 +140,15 @@ class Rate:
         if not np.allclose(values[probes], singly(probes), rtol=1e-9, atol=0, equal_nan=True):
             values = singly(range(size))
         return values.reshape(shape)
+
+
+def _switch_points(switch: Expression, name: str, low: float, high: float, others: Mapping[str, Floats]) -> Floats:
+    if switch.steps is None:
+        return changes(partial(_switch_values, switch, name, others), low, high)
+    jumps, argument = switch.steps.jumps, switch.operands[0]
+    if argument == variable(name):
+        return jumps[(jumps > low) & (jumps <= high)]
+    return crossings(partial(_switch_values, argument, name, others), jumps, low, high)
 
 
 def _switch_values(switch: Expression, name: str, others: Mapping[str, Floats], points: Floats) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from agegrid.arrays import Bools, Floats, distinct, subdivide
+from agegrid.arrays import Bools, Floats, distinct, ragged, subdivide
 
 # Takes points, and returns a row of values for each.
 Curves = Callable[[Floats], Floats]
@@ -78,6 +78,25 @@ def changes(steps: Curves, low: float, high: float, samples: int = 1025) -> Floa
         moved = steps(trial.ravel()).reshape(*trial.shape, -1)[rows, :, curve] != before[:, None]
         first = np.maximum(np.argmax(moved, axis=1), 1)
         left, right = trial[rows, first - 1], trial[rows, first]
+    return right
+
+
+def crossings(curves: Curves, levels: Floats, low: float, high: float, samples: int = 1025) -> Floats:
+    """Where any curve passes any of the sorted `levels`, however many lie between two samples."""
+    points = np.linspace(low, high, samples)
+    values = curves(points)
+    passed = np.searchsorted(levels, values, side="right")
+    place, curve = np.nonzero(passed[1:] != passed[:-1])
+    before, after = passed[place, curve], passed[place + 1, curve]
+    if abs(after - before).sum() > _MOST_PANELS:
+        return points[place + 1]
+    interval, nth = ragged(abs(after - before))
+    level, rising = levels[np.minimum(before, after)[interval] + nth], (after > before)[interval]
+    left, right, curve = points[place[interval]], points[place[interval] + 1], curve[interval]
+    for _ in range(60 if len(level) else 0):
+        middle = (left + right) / 2
+        beyond = (curves(middle)[np.arange(len(middle)), curve] >= level) == rising
+        left, right = np.where(beyond, left, middle), np.where(beyond, middle, right)
     return right
 
 
