@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from agegrid.arrays import Floats
-from agegrid.model.expression import Expression
+from agegrid.model.expression import Expression, Steps
 from agegrid.model.operations import OPERATIONS
 
 Interval = tuple[Floats, Floats]
@@ -20,6 +20,8 @@ def bounds(expression: Expression, box: Mapping[str, Interval]) -> Interval:
         return box[expression.name]
     if expression.operation == "number":
         low = high = np.asarray(expression.value)
+    elif expression.steps is not None:
+        low, high = _table(expression.steps, bounds(expression.operands[0], box))
     else:
         with np.errstate(all="ignore"):
             low, high = _RULES[expression.operation](*(bounds(operand, box) for operand in expression.operands))
@@ -82,6 +84,20 @@ def _where(condition: Interval, yes: Interval, no: Interval) -> Interval:
     always, never = (condition[0] > 0) | (condition[1] < 0), (condition[0] == 0) & (condition[1] == 0)
     low = np.minimum(np.where(never, np.inf, yes[0]), np.where(always, np.inf, no[0]))
     return low, np.maximum(np.where(never, -np.inf, yes[1]), np.where(always, -np.inf, no[1]))
+
+
+def _table(steps: Steps, x: Interval) -> Interval:
+    """Two overlapping runs of steps, whose length is a power of 2, cover those that the argument spans."""
+    first, last = np.broadcast_arrays(*(np.searchsorted(steps.edges, end, side="right") for end in x))
+    power = np.log2(np.maximum(last - first, 0) + 1).astype(np.int64)
+    ends = []
+    for extreme in (np.minimum, np.maximum):
+        runs = [np.array(steps.values)]
+        for doubling in range(power.max(initial=0)):
+            runs.append(extreme(runs[-1], np.roll(runs[-1], -(1 << doubling))))
+        table = np.array(runs)
+        ends.append(extreme(table[power, first], table[power, last + 1 - (1 << power)]))
+    return np.where(x[0] == -np.inf, -np.inf, ends[0]), ends[1]
 
 
 def _rising(name: str) -> Callable[..., Interval]:

@@ -23,7 +23,7 @@ AGE, PARTNER_AGE, SIZE, TIME, SINGLETS, DOUBLETS = range(6)
 
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _POWER, _MIN, _MAX, _LESS, _AT_MOST, _EQUAL, _GAMMA = range(11)
-_EXP, _LOG, _SQRT, _SIN, _COS, _TANH, _ABS, _FLOOR, _NORMAL, _WHERE, _CALL = range(11, 22)
+_EXP, _LOG, _SQRT, _SIN, _COS, _TANH, _ABS, _FLOOR, _NORMAL, _WHERE, _CALL, _TABLE = range(11, 23)
 
 
 class Program:
@@ -40,7 +40,10 @@ class Program:
                 elif node not in placed:
                     placed[node] = len(registers)
                     registers.append(node.value)
-                    if operands := [placed[operand] for operand in node.operands]:
+                    if node.steps is not None:  # its edges, and then its values, follow its result
+                        code.append([_TABLE, placed[node], placed[node.operands[0]], 0, len(node.steps.edges)])
+                        registers += [*node.steps.edges, *node.steps.values]
+                    elif operands := [placed[operand] for operand in node.operands]:
                         code.append([_CODES[node.operation], placed[node], *operands, 0, 0][:5])
             if rate.expression is None:
                 code.append([_CALL, len(registers), 0, 0, self._address(rate)])
@@ -131,6 +134,13 @@ def evaluate(code: Ints, first: int, stop: int, registers: Floats) -> None:
             value = call_function(code[line, 4], registers)
         elif x != x or (y != y and operation <= _GAMMA):
             value = math.nan
+        elif operation == _TABLE:
+            edges, count, below = code[line, 1] + 1, code[line, 4], 0
+            while count:
+                half = count // 2
+                passed = registers[edges + below + half] <= x
+                below, count = (below + half + 1, count - half - 1) if passed else (below, half)
+            value = registers[edges + code[line, 4] + below]
         elif operation == _WHERE:
             value = y if x != 0 else registers[code[line, 4]]
         elif operation in (_MIN, _MAX):

@@ -26,6 +26,7 @@ class BoundBroken(Exception):
     """A bound that came from samples was wrong. Nothing simulated under it can be kept."""
 
     def __init__(self, error: AgegridError) -> None:
+        super().__init__(error)
         self.error = error
 
 

@@ -4,6 +4,7 @@ import math
 import secrets
 from collections import deque
 from concurrent.futures import Future
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,15 +23,35 @@ _FLUX_REPLICATES, _LEAST_FLUX_SHARE = 20_000, 1 / 64
 _CAUTIONS = (1.0, 4.0, 32.0)
 
 
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive blocks, which hold the replicates from `start` to `stop` of a run of `whole`."""
+
+    first_block: int
+    start: int
+    stop: int
+    block_size: int
+    whole: int
+
+    @property
+    def blocks(self) -> range:
+        """The first replicate of each."""
+        return range(self.start, self.stop, self.block_size)
+
+    def part(self, first: int, stop: int) -> "Stretch":
+        end = min(self.stop, self.start + stop * self.block_size)
+        return replace(self, first_block=self.first_block + first, start=self.blocks[first], stop=end)
+
+
 class MonteCarlo(Solver):
     name = "montecarlo"
+    machines = 1  # that share the work
 
-    def __init__(self, case: Case, space: Workspace) -> None:
+    def __init__(self, case: Case, space: Workspace, seed: int | None = None, caution: float = _CAUTIONS[0]) -> None:
         super().__init__(case, space)
-        seed = case.settings.solver.seed
+        seed = case.settings.solver.seed if seed is None else seed
         self.seed = secrets.randbits(31) if seed is None else seed
-        self._cautions = iter(_CAUTIONS)
-        self._restart(next(self._cautions))
+        self._restart(caution)
         if case.population.founders.size_range[0] > self._simulator.most_alive:
             raise Refusal(
                 f"simulation holds {self._simulator.most_alive:,} individuals at most, and there are more founders."
@@ -43,7 +64,7 @@ class MonteCarlo(Solver):
 
     def _restart(self, caution: float) -> None:
         self._simulator = Simulator(self.case, self.seed, self.space.memory / self.space.team.size, caution)
-        self.tally, self._blocks, self._work, self._block_size = Tally(self.case), 0, 0, 0
+        self.tally, self.caution, self._blocks, self._block_size = Tally(self.case), caution, 0, 0
 
     def _memory(self, largest: int) -> float:
         paths = 24 * len(self.case.times) * min(self.case.settings.output.paths, self.case.settings.solver.replicates)
@@ -57,7 +78,7 @@ class MonteCarlo(Solver):
         return Cost(
             largest,
             self._memory(largest),
-            replicates * self._work / self.tally.replicates * _SECONDS_PER_WORK,
+            replicates * self.tally.work / self.tally.replicates * _SECONDS_PER_WORK,
         )
 
     def quote(self) -> Cost:
@@ -65,7 +86,7 @@ class MonteCarlo(Solver):
 
     def solve(self) -> Solution:
         replicates = self.case.settings.solver.replicates
-        if (seconds := self.cost(replicates).seconds) > _LONGEST_RUN:
+        if (seconds := self.cost(replicates).seconds / self.machines) > _LONGEST_RUN:
             raise Refusal(
                 f"{replicates:,} replicates would take about {in_time(seconds)}. Lower solver.replicates or time.end."
             )
@@ -92,53 +113,46 @@ class MonteCarlo(Solver):
         while True:
             try:
                 self._pilot(replicates)
-                return None if pilot_only else self._blocks_in_parallel(replicates)
+                if not pilot_only and self.tally.replicates < replicates:
+                    stretch = Stretch(self._blocks, self.tally.replicates, replicates, self._block_size, replicates)
+                    self.run_blocks(stretch)
+                    self._blocks += len(stretch.blocks)
+                return
             except BoundBroken as broken:
-                if (caution := next(self._cautions, None)) is None:
+                if self.caution == _CAUTIONS[-1]:
                     raise broken.error from None
-                self._restart(caution)
+                self._restart(_CAUTIONS[_CAUTIONS.index(self.caution) + 1])
 
     def _pilot(self, replicates: int) -> None:
         """Growing blocks, until the work per replicate is known. It decides the blocks' size, threads do not."""
-        size = 1
-        while not self._block_size and self.tally.replicates < replicates:
-            self._absorb(
-                self._run(
-                    self._blocks,
-                    self.tally.replicates,
-                    min(size, replicates - self.tally.replicates),
-                    replicates,
-                )
-            )
+        size, tally = 1, self.tally
+        while not self._block_size and tally.replicates < replicates:
+            tally.merge(self._run(self._blocks, tally.replicates, min(size, replicates - tally.replicates), replicates))
             self._blocks += 1
             size *= 8
-            if size * self._work > _WORK_PER_BLOCK * self.tally.replicates:
-                self._block_size = max(1, _WORK_PER_BLOCK * self.tally.replicates // self._work)
+            if size * tally.work > _WORK_PER_BLOCK * tally.replicates:
+                self._block_size = max(1, _WORK_PER_BLOCK * tally.replicates // tally.work)
 
-    def _blocks_in_parallel(self, replicates: int) -> None:
-        pending: deque[Future[tuple[Tally, int]]] = deque()
-        begun, team = self.tally.replicates, self.space.team
+    def run_blocks(self, stretch: Stretch) -> None:
+        pending: deque[Future[Tally]] = deque()
+        team = self.space.team
         try:
-            while pending or begun < replicates:
-                while begun < replicates and len(pending) <= team.size:
-                    size = min(self._block_size, replicates - begun)
-                    pending.append(team.pool.submit(self._run, self._blocks, begun, size, replicates))
-                    self._blocks, begun = self._blocks + 1, begun + size
-                self._absorb(pending.popleft().result())
-                self.space.progress("simulating", self.tally.replicates / replicates)
+            for number, first in enumerate(stretch.blocks, stretch.first_block):
+                size = min(stretch.block_size, stretch.stop - first)
+                pending.append(team.pool.submit(self._run, number, first, size, stretch.whole))
+                while len(pending) > (team.size if first + size < stretch.stop else 0):
+                    self.tally.merge(pending.popleft().result())
+                    self.space.progress("simulating", self.tally.replicates / stretch.whole)
         except BaseException:
             self._simulator.cancelled.set()
             raise
 
-    def _absorb(self, outcome: tuple[Tally, int]) -> None:
-        self.tally.merge(outcome[0])
-        self._work += outcome[1]
-
-    def _run(self, number: int, first: int, size: int, replicates: int) -> tuple[Tally, int]:
+    def _run(self, number: int, first: int, size: int, replicates: int) -> Tally:
         block, tally = self._simulator.block(number, size), Tally(self.case, size)
         paths = self.case.settings.output.paths - first
         flux = math.ceil(size * max(_LEAST_FLUX_SHARE, min(1.0, _FLUX_REPLICATES / replicates)))
         random = self._simulator.generator(number, purpose=1)
         for batch in block:
             tally.add(batch, paths, flux, random)
-        return tally, block.work
+        tally.close_block(number, block.work)
+        return tally

@@ -10,6 +10,7 @@ from agegrid.arrays import Floats, Ints, padded, ragged, starts
 from agegrid.case.case import Case
 from agegrid.compiled import leaf_kernel, unsigned
 from agegrid.results.variables import MOST_VALUES, Fields, describe
+from agegrid.solvers.montecarlo.ordered_sum import OrderedSum
 from agegrid.solvers.montecarlo.replicates import Censuses
 
 
@@ -50,8 +51,8 @@ def _count(
             density[now, cell, 0] += number
             density[now, cell, 1] += number * number
             if marginal.size:
-                marginal[now, unsigned(size), cell, 0] += number * share
-                marginal[now, unsigned(size), cell, 1] += (number * share) ** 2
+                marginal[now, unsigned(size), cell, 0] += number
+                marginal[now, unsigned(size), cell, 1] += number * number
         person, time = person + size, time + 1 if time + 1 < len(density) else 0
 
 
@@ -64,6 +65,14 @@ class Tally:
     sums: dict[str, Floats] = field(default_factory=dict)
     too_large: set[str] = field(default_factory=set)
     paths: list[Ints] = field(default_factory=list)
+    work: int = 0
+    fractions: dict[str, OrderedSum] = field(default_factory=dict)
+
+    def close_block(self, number: int, work: int) -> None:
+        """Whole numbers add up exactly in any order. The other sums need their place among the blocks."""
+        self.work = work
+        for name in self.sums.keys() & {"birth_flux", "pair_density", "pair_marginal"}:
+            self.fractions.setdefault(name, OrderedSum()).add(number, self.sums.pop(name))
 
     def _room(self, name: str, *shape: int) -> Floats:
         """One variable's sums, grown to this shape. Empty once that is too large to keep."""
@@ -146,7 +155,9 @@ class Tally:
             sums[:, power] += np.bincount(time, flux**power, len(sums))
 
     def merge(self, other: "Tally") -> None:
-        self.replicates += other.replicates
+        self.replicates, self.work = self.replicates + other.replicates, self.work + other.work
+        for name, terms in other.fractions.items():
+            self.fractions.setdefault(name, OrderedSum()).merge(terms)
         self.paths += [sizes for sizes in other.paths if len(sizes)]
         self.too_large |= other.too_large
         for name in self.too_large:
@@ -172,7 +183,8 @@ class Tally:
 
     def fields(self) -> Fields:
         fields, width = self.size_fields(), self.case.age_edges[1]
-        for name, sums in self.sums.items():
+        totals = self.sums | {name: terms.total() for name, terms in sorted(self.fractions.items())}
+        for name, sums in totals.items():
             axes, count = describe(name).age_axes, np.asarray(float(self.replicates))
             if name == "probability":
                 continue
@@ -182,6 +194,9 @@ class Tally:
                 total = squares = sums
             elif name.startswith("f"):
                 total, squares = _spread_over_orderings(sums, int(name[1:].partition("_")[0]))
+            elif name == "marginal":
+                sizes = np.maximum(np.arange(sums.shape[1]), 1.0)[:, None]
+                total, squares = sums[..., 0] / sizes, sums[..., 1] / sizes**2
             else:
                 total, squares = sums[..., 0], sums[..., 1]
             scale = width**axes * (2 if name == "doublet_density" else 1)
