@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from agegrid.solving.check import check
     from agegrid.solving.solve import solve
     from agegrid.studies.converge import converge
+    from agegrid.studies.sweeps.sweep import sweep
     from agegrid.studies.validate import validate
 
 # Imported on first use, so that the command starts quickly.
@@ -31,6 +32,7 @@ _HOMES = {
     "check": "solving.check",
     "converge": "studies.converge",
     "validate": "studies.validate",
+    "sweep": "studies.sweeps.sweep",
     "save": "results.files",
     "plot": "plots.draw",
     "window_mean": "results.windows",
@@ -56,6 +58,7 @@ __all__ = [
     "plot",
     "save",
     "solve",
+    "sweep",
     "validate",
     "window_covariance",
     "window_mean",

@@ -1,6 +1,8 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import sys
 import time
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -31,6 +33,8 @@ Changes = Annotated[
     ),
 ]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Start N Dask workers on this machine, and use them.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -104,6 +108,36 @@ def validate(
         study = agegrid.validate(case, progress)
     status = write(study, directory / "validation.nc", validation_summary(study), not no_plots)
     raise typer.Exit(status or (DONE if study.attrs["passed"] else MISSED))
+
+
+@app.command()
+def sweep(
+    path: CasePath,
+    vary: Annotated[
+        list[str],
+        typer.Option(metavar="section.key=values", help="A key, with values as 3,4,5 or lo:hi:count; may be repeated."),
+    ],
+    out: Out = None,
+    method: Method = None,
+    changes: Changes = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    no_plots: NoPlots = False,
+) -> None:
+    """Solve a case at every combination of some keys' values; write sweep.nc and a plot."""
+    from agegrid.cli.sweeps import parse_varied, sweep_summary
+
+    varied, case = parse_varied(vary), read_case(path, method, changes)
+    directory, started = directory_for(path, out), time.perf_counter()
+    points = directory / "points"
+    try:
+        with show_progress() as progress, warnings.catch_warnings(action="ignore", category=agegrid.AccuracyWarning):
+            study = agegrid.sweep(case, varied, progress, keep=points, workers=workers, scheduler=scheduler)
+    except KeyboardInterrupt:
+        print(f"Finished points are kept in {points}. The same command resumes the sweep.", file=sys.stderr)
+        raise
+    summary = sweep_summary(study, time.perf_counter() - started)
+    raise typer.Exit(write(study, directory / "sweep.nc", summary, not no_plots))
 
 
 @app.command()

@@ -26,17 +26,21 @@ def read_case(path: Path, method: str | None, changes: list[str] | None) -> "age
 
 
 def parse_change(change: str) -> tuple[str, Any]:
-    """A value is read as TOML. What is not TOML is text, so a formula needs no quotes of its own."""
     key, equals, text = (part.strip() for part in change.partition("="))
     if not (key and equals):
         raise CaseError(f"--set {change}: expected section.key=value, such as --set solver.tolerance=1e-6.")
+    return key, parse_value(key, text)
+
+
+def parse_value(key: str, text: str) -> Any:
+    """A value is read as TOML. What is not TOML is text, so a formula needs no quotes of its own."""
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         value = text or None
         with suppress(ValueError):
             value = float(text)  # such as .5, which TOML lacks
-    return key, text or None if key in _TEXT_KEYS and not isinstance(value, str) else value
+    return text or None if key in _TEXT_KEYS and not isinstance(value, str) else value
 
 
 def directory_for(path: Path, out: Path | None) -> Path:

@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from agegrid.errors import bad_value
-from agegrid.plots import ages, sizes, studies
+from agegrid.plots import ages, sizes, studies, sweeps
 from agegrid.plots.style import styled
 from agegrid.results.files import FIGURES, load_result, replacing
 
@@ -24,6 +24,7 @@ _DRAW = {
     "convergence": studies.convergence,
     "validation": studies.validation,
     "verdicts": studies.verdicts,
+    "sweep": sweeps.sweep,
 }
 
 

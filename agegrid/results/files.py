@@ -26,6 +26,7 @@ FIGURES = {
     ),
     "convergence": ("convergence",),
     "validation": ("validation", "verdicts"),
+    "sweep": ("sweep",),
 }
 _COMPRESS_ABOVE = 20_000
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from agegrid.case.case import DEFAULT_TOLERANCE, Case
+from agegrid.case.case import DEFAULT_TOLERANCE, Case, Keys
 from agegrid.demography.life import why_no_summaries
 from agegrid.demography.summaries import summaries
 from agegrid.errors import AccuracyWarning, Refusal
@@ -29,9 +29,13 @@ def solve(case: Case, progress: Progress | None = None) -> xr.Dataset:
     return result
 
 
-def solve_quietly(case: Case, progress: Progress | None = None) -> xr.Dataset:
-    """`solve`, for callers that read the attribute `shortfall` themselves."""
-    with case.blamed(), workspace(case, progress) as space:
+def solve_quietly(case: Case, progress: Progress | None = None, *, share: Keys | None = None) -> xr.Dataset:
+    """`solve`, for callers that read the attribute `shortfall` themselves.
+
+    `share` has the `threads` and `memory` to use where the case sets none. The result does not record them.
+    """
+    limits = {f"solver.{key}": value for key, value in (share or {}).items() if not getattr(case.settings.solver, key)}
+    with case.blamed(), workspace(case.with_settings(limits) if limits else case, progress) as space:
         name, solution, attributes = _solution(case, space)
         fields, changes = solution.fields, dict[str, Any]()
         for suffix in ("", "_error", "_stderr"):

@@ -1,0 +1,1 @@
+"""One case at every combination of some keys' values."""
