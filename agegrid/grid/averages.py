@@ -1,7 +1,7 @@
 """A model's rates, averaged over each cohort and step. A point sample would be first order on a jump."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,9 @@ from agegrid.grid.cell_means import CellMeans
 from agegrid.grid.cohorts import Cohorts
 from agegrid.grid.events import BIRTH, DEATH
 from agegrid.grid.level_rates import LevelRates, if_sound
+from agegrid.grid.local_rates import LocalRate, sampled, separated
 from agegrid.grid.quadrature import Nodes, cell_nodes, time_nodes
+from agegrid.model.habitat import AXES
 from agegrid.model.rate import Rate
 from agegrid.model.scan import PANEL_RULE, gauss
 
@@ -27,7 +29,30 @@ class Rates:
 
     each: Floats  # per individual: [BIRTH or DEATH, level, cohort]
     arrival: Floats  # per level: immigration, and pair births if they ignore age
-    pair: Floats | None  # per pair, if that depends on age: [level, cohort, cohort]
+    pair: Floats | None  # per pair, if pairs differ: [level, cohort, cohort]
+    local: dict[int, LocalRate] = field(
+        default_factory=dict
+    )  # those of `each` that depend on position, and are 0 there
+
+    @classmethod
+    def of_deaths(cls, hazard: Floats, levels: int) -> "Rates":
+        """By place, from a hazard [cohort, cell] that is the same in every level."""
+        each = np.zeros((2, levels, hazard.size))
+        each[DEATH] = hazard.ravel()
+        return cls(each, np.zeros(levels), None)
+
+    def by_cell(self, cells: int, cohorts: slice = slice(None)) -> Floats:
+        """`each` with a last axis for the cell."""
+        each = self.each[:, :, cohorts, None]
+        if cells > 1 or self.local:
+            each = np.repeat(each, cells, axis=3)
+        for index, rate in self.local.items():
+            each[index] = rate(cohorts)
+        return each
+
+    def by_place(self, cells: int) -> "Rates":
+        """With `each` for every cohort and cell, along one axis."""
+        return Rates(self.by_cell(cells).reshape(2, len(self.arrival), -1), self.arrival, self.pair)
 
 
 class Averages:
@@ -106,8 +131,12 @@ class Averages:
         population, start, stop = self.population, cells.start[interval], cells.stop[interval]
         levels, count = self._at(counts, start, stop, occupied), cells.counts[interval]
         each, arrival, pair = np.zeros((2, len(counts), count - first)), np.zeros(len(counts)), None
+        local = {}
         for index, rate in ((BIRTH, population.birth), (DEATH, population.death)):
             if rate.is_zero or count == first or (index == DEATH and occupied is None):
+                continue
+            if rate.uses(*AXES):
+                local[index] = self._local(rate, cells, interval, first, levels)
                 continue
             if not rate.uses("a"):
                 each[index] = levels.mean_in_time(rate, 1)[:, None]
@@ -123,9 +152,22 @@ class Averages:
             arrival += levels.mean_in_time(population.immigration, 0)
         if population.pair_birth.uses("a", "a2"):
             pair = self._pair_means(levels, np.arange(first, count), start, stop)
+        elif population.pairs_differ and occupied is not None:
+            pair = levels.mean_in_time(population.pair_birth, 2)[:, None, None] * np.ones((count - first,) * 2)
         elif not population.pair_birth.is_zero:
             arrival += levels.mean_in_time(population.pair_birth, 2) * levels.pairs
-        return Rates(each, arrival, pair)
+        return Rates(each, arrival, pair, local)
+
+    def _local(self, rate: Rate, ages: CellMeans, interval: int, first: int, levels: LevelRates) -> LocalRate:
+        cells = self.cohorts.cells
+        assert cells is not None
+        if (factors := levels.cell_factors(rate, cells)) is not None:
+            if not rate.uses("a"):
+                return separated(factors, np.ones((1, ages.counts[interval] - first)))
+            row = interval - ages.hold(interval, first).start
+            if (means := ages.means(self._age_terms[rate])) is not None:
+                return separated(factors, means[:, row, first - ages.first : ages.counts[interval] - ages.first])
+        return sampled(rate, levels, cells, ages, interval, first)
 
     def _sampled(self, rate: Rate, cells: CellMeans, interval: int, first: int, levels: LevelRates) -> Floats:
         cohort = np.arange(first, cells.counts[interval])
@@ -148,22 +190,22 @@ class Averages:
         return (sums / np.where(measure > 0, measure, 1.0)).reshape(len(sums), count, count)
 
     def tamed(self, step: int, counts: Ints, first: int = 0, occupied: Bools | bool = True) -> Rates:
-        """`during`, with the rates scaled down for cohorts that cannot outlive the step and only make it stiff."""
-        rates, inhabited = self.during(step, counts, first, occupied), counts.any(axis=1)
+        """`during` by place, scaled down for cohorts that cannot outlive the step and only make it stiff."""
+        cells, inhabited = self.cohorts.cell_count, counts.any(axis=1)
+        rates = self.during(step, counts, first, occupied).by_place(cells)
         if not (self.population.uses("a") and inhabited.any()):
             return rates
         if step != self._step:
             self._step, self._lost_before = step, self._lost_before + self._losing
         start, stop = self.cohorts.times[step : step + 2]
-        cohort = slice(first, first + rates.each.shape[2])
+        cohort = slice(first, first + rates.each.shape[2] // cells)
         loss = rates.each[DEATH] + rates.each[BIRTH] if self.population.fission else rates.each[DEATH]
-        loss = self._losing[cohort] = (
-            loss[inhabited].min(axis=0) * (stop - start) * (self.cohorts.latest[cohort] <= start)
-        )
+        least = loss[inhabited].min(axis=0).reshape(-1, cells).min(axis=1)
+        loss = self._losing[cohort] = least * (stop - start) * (self.cohorts.latest[cohort] <= start)
         left = np.maximum(_SPENT - self._lost_before[cohort], 0.0)
         if (loss > left).any():
             scale = np.where(loss > left, left / np.maximum(loss, 1e-300), 1.0)
-            rates.each[...] *= scale
+            rates.each[...] *= np.repeat(scale, cells)
             if rates.pair is not None:
                 rates.pair[...] *= np.minimum.outer(scale, scale)
         return rates

@@ -1,30 +1,16 @@
 """Cells by time of birth. Everyone ages at the same speed, so nothing moves between them."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from agegrid.arrays import Bools, Floats, Ints
+from agegrid.arrays import Bools, Floats, sums_by
+from agegrid.grid.cells import Cells
 from agegrid.grid.events import DOUBLET, SINGLET
+from agegrid.grid.sites import Sites
 from agegrid.model.population import Population
 
 UNLIMITED = 2**31
-
-
-@dataclass(frozen=True)
-class Sites:
-    """The places where a unit can sit: one for each cohort and kind, in the cohorts' order."""
-
-    cohort: Ints
-    kind: Ints
-    capacity: Ints
-    initial: Floats  # units there at time 0, or for drawn founders the chance of each being there
-    drawn: Ints  # which sites hold founders whose number or ages are random
-
-    def before(self, cohort: int) -> int:
-        """How many sites the cohorts before this one have."""
-        return int(np.searchsorted(self.cohort, cohort))
 
 
 class Cohorts:
@@ -39,9 +25,11 @@ class Cohorts:
         times: Floats,
         founder_edges: Floats,
         reports: dict[int, int],
+        cells: Cells | None = None,
         with_founders: bool = True,
     ):
-        self.population, self.times = population, times
+        self.population, self.times, self.cells = population, times, cells
+        self.cell_count = len(cells) if cells else 1
         self.reports = reports  # for each number of steps that ends at an output time, that time's index
         self.steps = len(times) - 1
         founders = population.founders
@@ -59,6 +47,11 @@ class Cohorts:
     def count_after(self, steps: int) -> int:
         """The cohorts that exist once this many steps have begun."""
         return min(len(self), self.founder_count + steps)
+
+    @property
+    def cohort_steps(self) -> float:
+        """The cohorts that exist, summed over the steps."""
+        return self.steps * (self.founder_count + len(self)) / 2
 
     @cached_property
     def on_lattice(self) -> Bools:
@@ -78,6 +71,20 @@ class Cohorts:
 
     @cached_property
     def sites(self) -> Sites:
+        return self.groups.over_cells(self.cell_count) if self.cells else self.groups
+
+    @cached_property
+    def founders(self) -> tuple[Floats, Floats]:
+        """For each cohort: the chance that a drawn founder is in it, and the other founders that are."""
+        groups = self.groups
+        drawn, individuals = np.isin(np.arange(len(groups.kind)), groups.drawn), groups.initial * (1 + groups.kind)
+        return sums_by(groups.cohort, individuals * drawn, len(self)), sums_by(
+            groups.cohort, individuals * ~drawn, len(self)
+        )
+
+    @cached_property
+    def groups(self) -> Sites:
+        """One site for each cohort and kind, whatever the cell."""
         founders, rows = self.population.founders, []
         most = founders.count_range[1]
         if spread := self.spread_count:

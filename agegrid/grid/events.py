@@ -33,7 +33,7 @@ def list_events(population: Population) -> list[Event]:
     events = []
     for kind, size in enumerate(unit_sizes(population).tolist()):
         bereaved = SINGLET if kind == DOUBLET else NOBODY
-        if not population.death.is_zero:
+        if not population.death.is_zero or (population.habitat and population.habitat.absorbs):
             events.append(Event(DEATH, size, kind, bereaved, SINGLET, 0))
         for litter, chance in enumerate(() if population.birth.is_zero else population.offspring):
             if chance and (litter or population.fission):

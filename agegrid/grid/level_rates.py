@@ -6,6 +6,7 @@ import numpy as np
 
 from agegrid.arrays import Bools, Floats, Ints
 from agegrid.case.case import Case
+from agegrid.grid.cells import Cells
 from agegrid.grid.events import level_variables
 from agegrid.model.rate import Rate
 
@@ -30,6 +31,9 @@ class LevelRates:
         self._size = self._variables["n"]
         self._factors: dict[Rate, Floats | None] = {}
         self._in_time: dict[Rate, Floats] = {}
+        self.kept: dict[
+            Rate, dict[tuple[float, ...], Floats]
+        ] = {}  # means that others have worked out for these levels
 
     @property
     def pairs(self) -> Floats:
@@ -45,6 +49,37 @@ class LevelRates:
                 if (sound := if_sound(np.where(self._size > 0, values, 0.0))) is not None:
                     self._factors[rate] = (sound @ self._weights).T
         return self._factors[rate]
+
+    def cell_factors(self, rate: Rate, cells: Cells) -> Floats | None:
+        """`factors` of a rate that depends on position: [level, term, cell]."""
+        if rate not in self._factors:
+            self._factors[rate], point = None, self._spread(cells, {"t": self._times})
+            values = [np.array(factor(**point), ndmin=point["n"].ndim) for factor, _ in rate.terms or ()]
+            values = [np.where(point["n"] > 0, each, 0.0) if len(each) > 1 else each for each in values]
+            if values and all(if_sound(each) is not None for each in values):
+                shape = len(self._size), len(self._times), len(cells)
+                means = [self._weights @ np.broadcast_to(cells.means(each), shape) for each in values]
+                self._factors[rate] = np.stack(means, axis=1) * (self._size > 0)[..., None]
+        return self._factors[rate]
+
+    def by_cell(self, rate: Rate, cells: Cells, point: dict[str, Floats], occupied: Bools | bool | None) -> Floats:
+        """[level, point, cell]: a rate's mean over each cell, at some ages and times."""
+        spread, needed = self._spread(cells, point), self._size > 0
+        values = np.array(rate(**spread), ndmin=spread["n"].ndim)
+        if if_sound(values) is None and occupied is None:
+            values = np.where(values >= 0, values, 0.0)
+        elif if_sound(values) is None:
+            reached = self._reached(needed, occupied).reshape(spread["n"].shape)
+            values = np.array(rate.checked(reached, **spread), ndmin=values.ndim)
+        shape = len(needed), len(point["t"]), len(cells)
+        return np.where(needed[..., None], np.broadcast_to(cells.means(values), shape), 0.0)
+
+    def _spread(self, cells: Cells, point: dict[str, Floats]) -> dict[str, Floats]:
+        """Every variable, shaped to broadcast to [level, point, node along x, node along y]."""
+        variables = self._variables | {name: values[None] for name, values in point.items()}
+        return {
+            name: each.reshape(each.shape + (1,) * len(cells.shape)) for name, each in variables.items()
+        } | cells.nodes
 
     def mean_in_time(self, rate: Rate, fewest: int) -> Floats:
         if rate not in self._in_time or self.occupied is not True:
@@ -82,7 +117,9 @@ class LevelRates:
             return values
         if self.occupied is None:
             return np.where(values >= 0, values, 0.0)
-        reached = needed & np.reshape(self.occupied, (-1, 1))
-        if self._whole:
-            reached &= self.case.survey.reach.can_occur(self._size, self.start)
+        reached = self._reached(needed, self.occupied)
         return np.atleast_2d(rate.checked(bool(reached.any()) if rows is None else reached[rows], **point))
+
+    def _reached(self, needed: Bools, occupied: Bools | bool | None) -> Bools:
+        reached = needed & np.reshape(occupied is not None and occupied, (-1, 1))
+        return np.asarray(reached & (self.case.survey.reach.can_occur(self._size, self.start) if self._whole else True))

@@ -13,8 +13,10 @@ import numpy as np
 from agegrid.arrays import Floats, Ints, distinct, subdivide
 from agegrid.case.case import Case
 from agegrid.errors import bad_value
+from agegrid.grid.cells import Cells
 from agegrid.grid.cohorts import Cohorts
 from agegrid.grid.scales import longest_step, typical_rate
+from agegrid.grid.spacing import Spacing
 from agegrid.model.founders import AgeDistribution
 
 MOST_STEPS = 10_000_000
@@ -53,12 +55,23 @@ class Mesh:
             self._jumps = np.append(self._jumps, population.max_age)
         self._gap = 1e-10 * case.end
         everything = np.arange(len(case.times))
+        self.spacing = Spacing(case, style.cost_power) if population.habitat else None
+        self._cells, self._space_regular = tuple[int, ...](), True
         if step := case.settings.grid.step:
             groups = [everything[:2], *everything[2:, None]] if style.always_apart else [everything]
             self._width, self._legs = step, [self._given_leg(step, outputs) for outputs in groups]
             self.first = 1
+            if self.spacing:
+                own = self.spacing.coarse_cells(1)[0] if style.cost_power > 2 and not case.settings.grid.cells else None
+                # Methods whose cost soars take cells in proportion to the steps, and the rest those of the result.
+                more = min(4.0, max(1.0, self.steps(1) / 6))
+                self._cells = (
+                    tuple(2 * round(more * c / 2) for c in own) if own else tuple(len(e) - 1 for e in case.cell_edges)
+                )
             return
-        self._width, self._lattice_founders = case.end / style.cells, False
+        # In space every refinement costs far more, so a costly method takes smaller ones.
+        halved = self.spacing is not None and style.cost_power > 2
+        self._width, self._lattice_founders = case.end / (-(-style.cells // 2) if halved else style.cells), False
         if (spread := population.founders.spread) and style.cost_power < 2.5:
             # Where cohorts are cheap, founders' cohorts as wide as the step give the cleanest series.
             width = min(self._width, spread.age_at(0.75) - spread.age_at(0.25))
@@ -66,6 +79,9 @@ class Mesh:
             self._width = case.end / math.ceil(case.end / width - 1e-9) if self._lattice_founders else self._width
         self._legs = [self._leg(everything)]
         self.longest_step = longest_step(population, case.end, case.survey.reach.largest)
+        if self.spacing:
+            splitting = max(self.spacing.longest_step, case.end / (4 * style.cells if halved else 20 * style.cells))
+            self.longest_step = min(self.longest_step, splitting, case.end / style.cells if halved else case.end)
         if style.explicit:
             self.longest_step = min(self.longest_step, max(1 / typical_rate(case), case.end / 2000))
         if len(everything) > 2 and (style.always_apart or len(self._legs[0].times) > style.cells + 2):
@@ -74,11 +90,14 @@ class Mesh:
             if style.always_apart or self._effort(apart) < self._effort(self._legs):
                 self._legs = apart
         self.first = self._first(self._legs)
+        if self.spacing:
+            self._cells, self._space_regular = self.spacing.coarse_cells(self.first)
+            self._space_regular &= self.largest_step(self.first) <= 3 * self.spacing.longest_step
 
     @property
     def regular(self) -> bool:
         """Whether the error should be a series in powers of the step."""
-        return self.case.survey.smooth and all(leg.aligned for leg in self._legs)
+        return self.case.survey.smooth and self._space_regular and all(leg.aligned for leg in self._legs)
 
     @property
     def graded(self) -> bool:
@@ -105,14 +124,18 @@ class Mesh:
     def largest_step(self, refinement: int) -> float:
         return max(float(np.diff(leg.times).max()) for leg in self._legs) / refinement
 
+    def cells(self, refinement: int) -> tuple[int, ...]:
+        """Along each axis of space."""
+        return tuple(count * refinement for count in self._cells)
+
     def grids(self, refinement: int) -> list[Cohorts]:
         """Grids with every coarse cell cut into `refinement` parts. Together they serve each output time."""
-        grids = []
+        grids, cells = [], Cells(self.case, self.cells(refinement)) if self.spacing else None
         for leg in self._legs:
             places = np.searchsorted(leg.times, self.case.times[leg.outputs] - self._gap) * refinement
             reports = dict(zip(places.tolist(), leg.outputs.tolist(), strict=True))
             founder_edges = self._refine_founders(leg, refinement)
-            grids.append(Cohorts(self.case.population, subdivide(leg.times, refinement), founder_edges, reports))
+            grids.append(Cohorts(self.case.population, subdivide(leg.times, refinement), founder_edges, reports, cells))
         return grids
 
     def _first(self, legs: list[_Leg]) -> int:

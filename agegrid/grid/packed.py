@@ -12,6 +12,8 @@ import numpy as np
 from agegrid.arrays import Bools, Floats, Ints, starts
 from agegrid.compiled import inner_kernel, kernel, leaf_kernel, signed, variable
 
+UNAFFECTED = -2
+
 
 class Levels:
     """Every count of each kind that makes no more than `top` individuals, in order of size."""
@@ -122,13 +124,12 @@ class Multisets:
         _without(self.ranking, self.start, self.members, site, units, places)
         return units, places
 
-    def inflows(self, changes: list[tuple[int, int]]) -> Inflows:
-        """The tables of several changes (kind, what it becomes), end to end.
+    def inflows(self, table: Ints) -> Inflows:
+        """The tables of several changes, end to end.
 
-        A unit that changes kind moves to the site before its own, which is of the same cohort.
+        table[change, site] is what a unit there becomes: an earlier site, NOBODY, or UNAFFECTED.
         """
-        first = np.zeros(len(changes) * len(self) + 2, dtype=np.uint32)
-        table = np.array(changes, dtype=np.int64).reshape(-1, 2)
+        first = np.zeros(len(table) * len(self) + 2, dtype=np.uint32)
         nothing = np.empty(0, dtype=np.uint16)
         empty = Inflows(first, np.empty(0, dtype=np.uint32), nothing, nothing)
         _inflows(self.ranking, self.start, self.members, table, empty, True)
@@ -173,20 +174,20 @@ def add_units(ranking: Ranking, level: int, place: int, site: int, units: int) -
 
 
 @inner_kernel
-def _changed(ranking: Ranking, members: Members, state: int, changed: int, moves: bool) -> tuple[int, int]:
-    """The level and place of a state after one entry loses a unit, perhaps to the site before."""
+def _changed(ranking: Ranking, members: Members, state: int, changed: int, receiver: int) -> tuple[int, int]:
+    """The level and place of a state after one entry loses a unit, to an earlier site unless that is -1."""
     level, place = variable(0), variable(0)
-    receiver = signed(members.site[changed]) - 1 if moves else variable(-1)
     for entry in range(members.first[state], members.first[state + 1]):
         site, units = signed(members.site[entry]), signed(members.units[entry])
         if site == receiver:
             units, receiver = units + 1, variable(-1)
             if units > ranking.capacity[site]:
                 return -1, -1
-        elif entry == changed:
+        elif 0 <= receiver < site:
+            level, place = add_units(ranking, level, place, receiver, variable(1))
+            receiver = variable(-1)
+        if entry == changed:
             units -= 1
-            if receiver >= 0:
-                level, place = add_units(ranking, level, place, receiver, variable(1))
         level, place = add_units(ranking, level, place, site, units)
     return level, place
 
@@ -195,7 +196,7 @@ def _changed(ranking: Ranking, members: Members, state: int, changed: int, moves
 def _without_each(ranking: Ranking, start: Ints, members: Members, places: Ints) -> None:
     for state in range(start[-1]):
         for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
-            level, place = _changed(ranking, members, state, entry, variable(False))
+            level, place = _changed(ranking, members, state, entry, variable(-1))
             places[entry] = start[level] + place
 
 
@@ -205,7 +206,7 @@ def _without(ranking: Ranking, start: Ints, members: Members, site: int, units: 
         for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
             if members.site[entry] == site:
                 units[state] = members.units[entry]
-                level, place = _changed(ranking, members, state, entry, variable(False))
+                level, place = _changed(ranking, members, state, entry, variable(-1))
                 places[state] = start[level] + place
 
 
@@ -218,9 +219,9 @@ def _inflows(
         for source_level in range(len(start) - 1):
             for state in range(start[source_level], start[source_level + 1]):
                 for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
-                    if ranking.kind[members.site[entry]] != changes[change, 0]:
+                    if changes[change, members.site[entry]] == UNAFFECTED:
                         continue
-                    level, place = _changed(ranking, members, state, entry, changes[change, 1] >= 0)
+                    level, place = _changed(ranking, members, state, entry, changes[change, members.site[entry]])
                     if level < 0:
                         continue
                     target = change * start[-1] + start[level] + place

@@ -42,11 +42,16 @@ class Remap:
         """Counts per tuple of cohorts as a density per tuple of cells. Every axis is moved alike."""
         axes = range(counts.ndim)
         profile = sum(counts.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes)
+        matrix = self.matrix(np.asarray(profile))
+        for _ in axes:
+            counts = np.tensordot(counts, matrix, axes=(0, 0))
+        return counts
+
+    def matrix(self, profile: Floats) -> Floats:
+        """[cohort, age cell]: `densities` as a linear map, for counts that are shaped like this profile."""
         matrix = np.zeros((self.cohorts_count, len(self.widths)))
         np.add.at(matrix, (self._cohort, self._cell), self._shares(np.atleast_2d(profile))[0])
-        for _ in axes:
-            counts = np.tensordot(counts, matrix / self.widths, axes=(0, 0))
-        return counts
+        return np.asarray(matrix / self.widths)
 
 
 class _Span:

@@ -31,7 +31,7 @@ def longest_step(population: Population, end: float, largest: int | None) -> flo
             "n": sizes,
             "singlets": sizes,
             "doublets": 0,
-        }
+        } | population.positions(spread)
         point[name] = (end if name == "t" else span) * (np.arange(points)[:, None] + 0.5) / points
         values = np.broadcast_to(rate(**point), (points, 3))
         return np.where((values >= 0) & (values < 1e100), values, 0.0)
@@ -44,16 +44,16 @@ def longest_step(population: Population, end: float, largest: int | None) -> flo
             if survival[_AGES // 4] > 1e-6:
                 break
             span *= (np.argmax(survival < 1e-6) + 1) / _AGES
-        for rate in population.rates:
+        for rate in (*population.rates, *population.motion):
             if rate.uses("a"):
-                longest = min(longest, _resolving(along(rate, "a", span, _AGES), survival, span))
+                longest = min(longest, resolving(along(rate, "a", span, _AGES), survival, span))
     for rate in population.rates:
         if rate.uses("t"):
-            longest = min(longest, _resolving(along(rate, "t", span, _TIMES), np.ones(_TIMES), end))
+            longest = min(longest, resolving(along(rate, "t", span, _TIMES), np.ones(_TIMES), end))
     return longest
 
 
-def _resolving(rate: Floats, weight: Floats, span: float) -> float:
+def resolving(rate: Floats, weight: Floats, span: float) -> float:
     """The longest window whose running mean keeps half of a rate's variation, or loses too little to matter."""
     points, place = len(rate), np.arange(len(rate))
     total = np.vstack((np.zeros(3), np.cumsum(rate, axis=0)))
@@ -79,6 +79,7 @@ def typical_rate(case: Case) -> float:
         "n": size,
         "singlets": size,
         "doublets": 0,
+        **population.positions(shares[:, None] * 7 % 1),
     }
     birth, death, pair, arrival = (np.clip(np.nan_to_num(rate(**point)), 0, 1e30) for rate in population.rates)
     each = np.broadcast_to(birth + death + pair * (size - 1) / 2 + arrival / size, (16, 16)).mean(axis=0)

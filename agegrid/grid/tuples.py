@@ -13,6 +13,7 @@ class Tuples:
     def __init__(self, sites: int, order: int) -> None:
         self.sites, self.order = sites, order
         packed = Multisets(Levels(np.ones(1, np.int64), order), np.zeros(sites, np.int64), np.full(sites, UNLIMITED))
+        self.members = packed.members
         self.start, self.first = packed.start, packed.members.first.astype(np.int64)
         self.site, self.units = packed.members.site.astype(np.int64), packed.members.units.astype(np.int64)
         self.below = packed.without_each().astype(np.int64)

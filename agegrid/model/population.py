@@ -62,6 +62,11 @@ class Population:
                 return f"{rate.key} uses {used[0]}"
         return "the edges of the habitat absorb" if self.habitat and self.habitat.absorbs else None
 
+    @property
+    def pairs_differ(self) -> bool:
+        """Whether it matters which pair breeds: for its rate, or for where its newborn starts."""
+        return self.pair_birth.uses("a", "a2") or bool(self.habitat and not self.pair_birth.is_zero)
+
     def positions(self, shares: Floats) -> dict[str, Floats]:
         """Sample positions, for estimates that need no accuracy. There are none without space."""
         return self.habitat.points(shares) if self.habitat else {}

@@ -14,6 +14,7 @@ import psutil
 from agegrid.arrays import Floats, padded
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.case.schema import size_in_bytes
+from agegrid.grid.cohorts import Cohorts
 from agegrid.grid.mesh import Mesh
 from agegrid.results.variables import Fields
 from agegrid.team import Team, available_cores
@@ -67,6 +68,24 @@ class Cost:
 
 
 NO_COST = Cost(0, 0, 0)
+
+
+def rates_seconds(case: Case, grid: Cohorts, levels: float) -> float:
+    """What a grid in space spends on rates that depend on position, and on its heat kernels."""
+    if grid.cells is None:
+        return 0.0
+    population, off_lattice = case.population, grid.steps * int(np.count_nonzero(~grid.on_lattice))
+    distinct, seconds = min(grid.cohort_steps, 2 * len(grid) + off_lattice), 0.0
+    for rate in (rate for rate in population.rates if rate.uses(*grid.cells.nodes)):
+        samples = 1.0 * math.prod(nodes.size for axis, nodes in grid.cells.nodes.items() if rate.uses(axis))
+        samples *= (levels if rate.uses("n", "singlets", "doublets") else 1) * (6 if rate.uses("t") else 1)
+        changing = population.uses("t") or population.interacts
+        if rate.terms is None:
+            seconds += 3e-7 * samples * (grid.cohort_steps if changing else distinct)
+        else:
+            seconds += 3e-8 * samples * (grid.steps if changing else 1)
+    kernels = distinct if grid.cells.habitat.diffusion.variables else 2
+    return seconds + kernels * sum(1e-4 + 1.5e-9 * count**3 for count in grid.cells.shape)
 
 
 def in_bytes(amount: float) -> str:
@@ -144,6 +163,7 @@ class Solver:
     name: ClassVar[str]
     knows_sizes: ClassVar[bool] = True  # it gives `probability`
     knows_ages: ClassVar[bool] = True  # it gives `density`
+    needs_independence: ClassVar[bool] = False
 
     def __init__(self, case: Case, space: Workspace) -> None:
         self.case, self.space = case, space
@@ -151,7 +171,8 @@ class Solver:
     @classmethod
     def refusal(cls, case: Case) -> str | None:
         """Why this method cannot solve a case at any cost, if it cannot."""
-        return None
+        reason = case.population.interaction if cls.needs_independence else None
+        return reason and f"it needs independent individuals, and {reason}"
 
     def quote(self) -> Cost:
         """What `solve` will take. A `GridSolver` has neither: the driver in `solving` does both for it."""
@@ -215,8 +236,6 @@ class GridSolver(Solver, ABC):
     @property
     def error_powers(self) -> tuple[float, ...]:
         """The powers of the step in the error."""
-        power = self.case.survey.newborn_power
-        if power is None:
-            return (2, 3, 4, 5, 6, 7, 8)
+        power, half = self.case.survey.newborn_power or 1, self.mesh.spacing and self.mesh.spacing.half_power
         mixed = {round(i + j * power, 6) for i in range(9) for j in range(9) if i + j >= 2}
-        return tuple(sorted(mixed)[:7])
+        return tuple(sorted(mixed | {half + i for i in range(7)} if half else mixed)[:7])

@@ -1,5 +1,6 @@
 """From moments per level and site to the result's variables. Shared by the methods that use cohorts."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -9,7 +10,8 @@ from agegrid.arrays import Floats, Ints, padded, sums_by
 from agegrid.case.case import Case
 from agegrid.grid.averages import Averages
 from agegrid.grid.cohorts import Cohorts
-from agegrid.grid.events import BIRTH, DOUBLET, SINGLET, unit_sizes
+from agegrid.grid.events import BIRTH, DOUBLET, unit_sizes
+from agegrid.grid.projection import Projection
 from agegrid.grid.remap import Remap
 from agegrid.results.variables import MOST_VALUES, Fields
 
@@ -34,54 +36,74 @@ def needs_pairs(case: Case) -> bool:
 
 def observe(case: Case, cohorts: Cohorts, averages: Averages, steps: int, snapshot: Snapshot, chart: Chart) -> Fields:
     """Every variable at the output time that follows this many steps."""
-    sizes, remap = unit_sizes(case.population), Remap(cohorts, steps, case.age_edges)
-    size, used = (
-        snapshot.counts @ sizes,
-        slice(snapshot.first_site, snapshot.first_site + snapshot.first.shape[1]),
-    )
-    cohort, kind = cohorts.sites.cohort[used], cohorts.sites.kind[used]
-    individuals = np.zeros((len(cohort), remap.cohorts_count))  # in one unit of each site, by cohort
-    individuals[np.arange(len(cohort)), cohort] = sizes[kind]
-    by_cohort = snapshot.first @ individuals
+    projection, cells = Projection(case, cohorts, steps), cohorts.cell_count
+    size, units = snapshot.counts @ unit_sizes(case.population), _Units(cohorts, snapshot, projection.cohorts_count)
+    by_place = units.individuals(snapshot.first)  # [level, cohort, cell]
+    twins = units.twins(snapshot.first)  # ordered pairs: [level, cohort, cell, cell]
+    by_cohort, twins_by_cohort = by_place.sum(axis=2), twins.sum(axis=(2, 3))
     fields = size_fields(sums_by(size, snapshot.probability), snapshot.lost)
+    fields["density"] = projection.placed_densities(by_place.sum(axis=0))
 
     if case.population.has_twins:
-        total = snapshot.first.sum(axis=0)
-        for name, which in (("singlet_density", SINGLET), ("doublet_density", DOUBLET)):
-            fields[name] = remap.densities(total * (kind == which) @ individuals / sizes[which])
-        fields["density"] = fields["singlet_density"] + 2 * fields["doublet_density"]
+        paired = twins_by_cohort.sum(axis=0)
+        fields |= projection.twin_densities(by_cohort.sum(axis=0) - paired, paired / 2, fields["density"])
         fields["twin_probability"] = np.zeros(snapshot.counts.max(axis=0) + 1)
         np.add.at(fields["twin_probability"], tuple(snapshot.counts.T), snapshot.probability)
-    else:
-        fields["density"] = remap.densities(by_cohort.sum(axis=0))
-    if (size.max() + 1) * len(remap.widths) * len(case.times) <= MOST_VALUES:
-        by_size = np.zeros((size.max() + 1 - size.min(), remap.cohorts_count))
-        np.add.at(by_size, size - size.min(), by_cohort / np.maximum(size, 1)[:, None])
-        fields["marginal"] = np.vstack((np.zeros((size.min(), len(remap.widths))), remap.densities(by_size)))
+    if (size.max() + 1) * fields["density"].size * len(case.times) <= MOST_VALUES:
+        by_size = np.zeros((size.max() + 1 - size.min(), *by_place.shape[1:]))
+        np.add.at(by_size, size - size.min(), by_place / np.maximum(size, 1)[:, None, None])
+        fields["marginal"] = np.zeros((size.max() + 1, *fields["density"].shape))
+        projection.placed_densities(by_size, fields["marginal"][size.min() :])
 
-    twins = 2 * (snapshot.first * (kind == DOUBLET)) @ (individuals / 2)  # ordered pairs, by level and cohort
     if case.settings.output.pairs and snapshot.second is not None:
-        for name, weight in (
-            ("pair_density", size * 0 + 1.0),
-            ("pair_marginal", 1 / np.maximum(size * (size - 1.0), 1)),
-        ):
-            apart = individuals.T @ np.tensordot(weight, snapshot.second, axes=1) @ individuals
-            fields[name] = remap.joint_density(apart) + np.diag(remap.densities(weight @ twins) / remap.widths)
+        everyone, weight = snapshot.second.sum(axis=0), 1 / np.maximum(size * (size - 1.0), 1)
+        fields["pair_density"] = projection.pair_density(units.pairs(everyone), twins.sum(axis=0))
+        apart = units.pairs(np.tensordot(weight, snapshot.second, axes=1)).sum(axis=(1, 3))
+        diagonal = projection.densities(weight @ twins_by_cohort) / projection.widths
+        fields["pair_marginal"] = projection.joint_density(apart) + np.diag(diagonal)
 
-    oldest = int(cohort[0]) if len(cohort) else 0
+    oldest = int(units.cohort[0]) if len(units.cohort) else 0
     rates = averages.after(steps, snapshot.counts, oldest)
     with np.errstate(invalid="ignore"):  # an infinite hazard where there is nobody
-        flux = case.population.mean_litter * np.nansum(rates.each[BIRTH] * by_cohort[:, oldest:])
+        flux = case.population.mean_litter * np.nansum(rates.by_cell(cells)[BIRTH] * by_place[:, oldest:])
         flux += np.nansum(rates.arrival * snapshot.probability)
         if rates.pair is not None and snapshot.second is not None:
-            pairs = individuals[:, oldest:].T @ snapshot.second @ individuals[:, oldest:]
-            flux += (
-                np.nansum(rates.pair * pairs) + np.nansum(np.diagonal(rates.pair, 0, 1, 2) * twins[:, oldest:])
-            ) / 2
+            pairs = units.pairs(snapshot.second).sum(axis=(2, 4))[:, oldest:, oldest:]
+            within = np.diagonal(rates.pair, 0, 1, 2) * twins_by_cohort[:, oldest:]
+            flux += (np.nansum(rates.pair * pairs) + np.nansum(within)) / 2
     fields["birth_flux"] = np.asarray(flux)
     return fields | _charts(
-        case, remap, lambda counts: chart(np.array(counts), cohorts.sites.cohort, remap.cohorts_count)
+        case, projection, lambda counts: chart(np.array(counts), cohorts.sites.cohort, projection.cohorts_count)
     )
+
+
+class _Units:
+    """Turns counts of units by site into counts of individuals by cohort and cell."""
+
+    def __init__(self, cohorts: Cohorts, snapshot: Snapshot, count: int) -> None:
+        sites, used = cohorts.sites, slice(snapshot.first_site, snapshot.first_site + snapshot.first.shape[1])
+        self.cohort, self._shape = sites.cohort[used], (count, sites.cells)
+        self._place, self._cell = sites.place[:, used], sites.cell[:, used]
+        self._paired = sites.kind[used] == DOUBLET
+
+    def individuals(self, units: Floats) -> Floats:
+        """[..., site] as [..., cohort, cell]."""
+        counts = np.zeros((*units.shape[:-1], math.prod(self._shape)))
+        counts[..., self._place[0, ~self._paired]] = units[..., ~self._paired]
+        for place in self._place[:, self._paired] if self._paired.any() else ():
+            np.add.at(counts.T, place, units[..., self._paired].T)
+        return counts.reshape(*units.shape[:-1], *self._shape)
+
+    def pairs(self, units: Floats) -> Floats:
+        """[..., site, site] as [..., cohort, cell, cohort, cell]. It is symmetric, so the order does not matter."""
+        return self.individuals(np.moveaxis(self.individuals(units), -3, -1))
+
+    def twins(self, units: Floats) -> Floats:
+        """[level, site] as ordered pairs of twins, [level, cohort, cell, cell]. Without any, there is one cell."""
+        cells = self._shape[1] if self._paired.any() else 1
+        pairs, (first, second) = np.zeros((len(units), self._shape[0], cells, cells)), self._cell[:, self._paired]
+        pairs[:, self.cohort[self._paired], first, second] = units[:, self._paired]
+        return np.asarray(pairs + pairs.swapaxes(2, 3))
 
 
 def size_fields(probability: Floats, lost: float) -> Fields:

@@ -31,8 +31,8 @@ def judged(runs: list[Fields], mean: Floats) -> Floats:
     elif "variance" in runs[0]:
         parts.append(by_grid(runs, "variance") / np.maximum(np.maximum(runs[-1]["variance"], mean), SMALLEST_MEAN))
     if "doublet_density" in runs[0]:  # or rates that ignore age would stop at grids too coarse for the twins
-        pairs, everyone = (by_grid(runs, name).sum(axis=-1) for name in ("doublet_density", "density"))
-        parts.append(0.1 * pairs / np.maximum(everyone[-1], SMALLEST_MEAN))
+        pairs, singlets = (by_grid(runs, name).sum(axis=-1) for name in ("doublet_density", "singlet_density"))
+        parts.append(0.1 * pairs / np.maximum(singlets[-1] + 2 * pairs[-1], SMALLEST_MEAN))
     return np.hstack([part.reshape(len(runs), -1) for part in parts])
 
 
@@ -52,13 +52,15 @@ class Estimate:
         if "density" not in self.runs[0]:
             return 0.0
         values = by_grid(self.runs, "density")
+        if values.ndim > 3:  # the founders' point of release would hide every later peak
+            values = values[:, 1:]
         return float(self.table.best(values).of(values)[1].max() / max(values[-1].max(), 1e-300))
 
     def fields(self, cutoff: Cutoff) -> tuple[Fields, int, float]:
         """The variables and their errors; the terms removed; and how far any probability fell below its error."""
         sizes, fields, deficit = self.table.best(judged(self.runs, self.runs[-1]["mean"])), {}, 0.0
         for name in (name for name in self.runs[-1] if all(name in run for run in self.runs)):
-            values, axes = by_grid(self.runs, name), tuple(range(-describe(name).age_axes, 0))
+            values, axes = by_grid(self.runs, name), describe(name).cell_axes(self.runs[-1][name])
             infinite = np.isinf(values).any(axis=0)
             values = np.where(infinite, 0.0, values)
             correction = _fitted(cutoff.correction.get(name), values[-1].shape)
@@ -77,7 +79,12 @@ class Estimate:
             fields[name] = np.where(infinite, np.inf, mended)
             fields[name + "_error"] = error + abs(mended - value)
         if "doublet_density" in fields:
-            density = fields["singlet_density"] + 2 * fields["doublet_density"]
+            by_age, density = fields["singlet_density"] + 2 * fields["doublet_density"], fields["density"]
+            if axes := tuple(range(2, density.ndim)):
+                per_area = density.sum(axis=(1, *axes)) / np.maximum(by_age.sum(axis=1), 1e-300)
+                density = _with_total(density, by_age * per_area[:, None], axes)
+            else:
+                density = by_age
             fields["density_error"] += abs(density - fields["density"])
             fields["density"] = density
         fields.pop("lost_error", None)

@@ -14,7 +14,7 @@ _CLASSES = {
     "hierarchy": "hierarchy.solver.Hierarchy",
     "closure": "closure.solver.Closure",
     "moments": "moments.Moments",
-    "meanfield": "meanfield.MeanField",
+    "meanfield": "meanfield.solver.MeanField",
     "branching": "branching.solver.Branching",
     "master": "master.solver.Master",
     "montecarlo": "montecarlo.solver.MonteCarlo",
@@ -39,8 +39,6 @@ def alternatives(case: Case, name: str) -> str:
 
 
 def check_applies(case: Case, name: str) -> None:
-    if case.population.habitat and name not in ("master", "montecarlo"):
-        raise Refusal(f"{name} cannot solve a model with space.")
     if reason := method(name).refusal(case):
         raise Refusal(f"{name} cannot solve this model: {reason}.")
 

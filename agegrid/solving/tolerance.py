@@ -32,7 +32,8 @@ class Budget:
 
     def require(self, cost: Cost) -> None:
         if not self.allows(cost):
-            grid = "with this grid.step" if self.solver.case.tolerance is None else "even on its coarsest grids"
+            given = "grid.step and grid.cells" if self.solver.mesh.spacing else "grid.step"
+            grid = f"with this {given}" if self.solver.case.tolerance is None else "even on its coarsest grids"
             raise Refusal(f"{self.solver.name} is too large {grid}: it needs {self.objection(cost)}.")
 
     def allows(self, cost: Cost) -> bool:
@@ -92,7 +93,8 @@ def _single_run(solver: GridSolver) -> Solution:
 
 def _grid_attributes(solver: GridSolver, refinements: list[int]) -> dict[str, object]:
     steps = np.array([solver.mesh.steps(refinement) for refinement in refinements])
-    return {"grid_steps": steps, "step": solver.mesh.largest_step(refinements[-1])} | solver.attributes()
+    cells = {"cells": np.array(solver.mesh.cells(refinements[-1]))} if solver.mesh.spacing else {}
+    return {"grid_steps": steps, "step": solver.mesh.largest_step(refinements[-1])} | cells | solver.attributes()
 
 
 @dataclass
@@ -179,5 +181,10 @@ class _Ladder:
             advice += (
                 " The rates are not smooth on the grid, which slows convergence. It helps if the ages where they"
                 " jump, the founders' ages and the output times are multiples of one round step."
+            )
+        if not self.solver.mesh.regular and self.solver.mesh.spacing:
+            advice += (
+                " In space, so do drift that is strong against diffusion, diffusion that is fast against a step,"
+                " and jumps in the rates that are not at round fractions of the habitat."
             )
         return advice

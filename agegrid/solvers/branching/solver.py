@@ -8,40 +8,49 @@ import numpy as np
 
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.grid.mesh import Mesh, MeshStyle
-from agegrid.grid.remap import Remap
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import Cost, Cutoff, GridSolver, Workspace
-from agegrid.solvers.branching.generating import GeneratingFunction
+from agegrid.solvers.branching.generating import GeneratingFunction, rows_needed
 from agegrid.solvers.branching.inversion import BYTES_PER_SIZE, distribution
-from agegrid.solvers.meanfield import MeanMarch, mean_cost
+from agegrid.solvers.meanfield.means import mean_cost, mean_march
 from agegrid.solvers.observables import size_fields, stacked
 
 
 class Branching(GridSolver):
     name = "branching"
+    needs_independence = True
 
     def __init__(self, case: Case, space: Workspace) -> None:
         super().__init__(case, space)
         # The backward equation serves one time, so each output time has a grid of its own.
-        self.mesh = Mesh(case, MeshStyle(cells=12, most_cells=1500, usual_steps=80, cost_power=2.0, always_apart=True))
+        self.mesh = Mesh(
+            case,
+            MeshStyle(
+                cells=8 if case.cell_edges else 12, most_cells=1500, usual_steps=80, cost_power=2.0, always_apart=True
+            ),
+        )
         self._aliased = np.zeros(len(case.times))
         self._points = np.full(len(case.times), 64)
         for grid in self.mesh.grids(self.mesh.first):
-            for steps in (march := MeanMarch(case, grid)):
+            for steps in (march := mean_march(case, grid, space.team)):
                 self._points[grid.reports[steps]] = 2 ** min(
                     62, max(6, math.ceil(math.log2(1.5 * march.alive.sum() + 1)))
                 )
-
-    @classmethod
-    def refusal(cls, case: Case) -> str | None:
-        return case.population.interaction and f"it needs independent individuals, and {case.population.interaction}"
 
     def cost(self, refinement: int) -> Cost:
         grids, points = self.mesh.grids(refinement), float(self._points.max())
         cells = [grid.steps * (len(grid) - grid.steps / 2 + 20.0) for grid in grids]
         evaluated = min(2 * points, 100 + 30 * math.log2(points))
-        seconds = sum(cells) * evaluated * 8e-9 + (3e-3 + 4e-7 * points) * len(grids)
+        seconds = (3e-3 + 4e-7 * points) * len(grids)
         memory = 32 * max(cells) + BYTES_PER_SIZE * points * (1 + len(self.case.times))
+        for grid in grids:
+            rows, hops = (
+                min(rows_needed(self.case, grid) * grid.steps, grid.cohort_steps),
+                sum(self.mesh.cells(refinement)),
+            )
+            seconds += grid.cell_count * evaluated * (rows * (8e-9 + 1e-10 * hops) + 1.6e-7 * grid.steps)
+        if self.mesh.spacing:
+            memory += 800.0 * max(1e5, rows_needed(self.case, grids[-1]) * grids[-1].cell_count)
         return Cost(points, memory, seconds) + mean_cost(self.case, grids + grids)
 
     def run(self, refinement: int) -> Fields:
@@ -51,15 +60,15 @@ class Branching(GridSolver):
             f"branching, {self.mesh.steps(refinement)} steps",
         )
         for number, grid in enumerate(grids):
-            for steps in (march := MeanMarch(case, grid)):
-                index, fields = grid.reports[steps], march.fields(steps, Remap(grid, steps, case.age_edges))
+            for steps in (march := mean_march(case, grid, self.space.team)):
+                index, fields = grid.reports[steps], march.fields(steps)
                 if steps == 0:
                     by_time[index] = fields | size_fields(case.population.founders.size_distribution(), 0.0)
                     continue
                 tick = partial(self.space.progress, task, (number / len(grids)) ** 2)
                 memory = self.space.memory / (1 + len(case.times))
                 found = distribution(
-                    GeneratingFunction(case, grid),
+                    GeneratingFunction(case, grid, self.space.team),
                     int(self._points[index]),
                     float(fields["mean"]),
                     allowed,

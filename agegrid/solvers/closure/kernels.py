@@ -8,16 +8,16 @@ import math
 from typing import NamedTuple
 
 from agegrid.arrays import Floats, Ints
-from agegrid.compiled import inner_kernel, leaf_kernel, unsigned
+from agegrid.compiled import inner_kernel, leaf_kernel, unsigned, variable
 from agegrid.lanes import LANES, at_least, constant, gathered, row, set_row
 from agegrid.team import SIZE, meet
 
 FINISHED, PAUSED, LEAKING = range(3)
 # Columns of the table of fluxes, and of the table of events, which share fluxes.
-RATE, CLASS, OUTCOME = range(3)
-FLUX, NEWBORN_SITE, NEWBORNS = range(3)
-# Columns of a row's entries. BELOW is the row with one unit fewer there; AS_DOUBLET has a doublet instead, or is -1.
-SITE, UNITS, BELOW, AS_DOUBLET, SITE_CLASS = range(5)
+RATE, CLASS, OUTCOME, BREEDS = range(4)
+FLUX, NEWBORN_KIND, NEWBORNS = range(3)
+# Columns of a row's entries. BELOW is the row with one unit fewer there.
+SITE, UNITS, BELOW, SITE_CLASS = range(4)
 ARRIVALS, OTHER_RATES, ERROR_WEIGHT, EXITS = range(4)
 LEAVES, STAYS, IS_BEREAVED = range(3)
 # Sums over each tile, and the places in `clock`.
@@ -35,6 +35,12 @@ class Rows(NamedTuple):
     tagged: Ints  # [mix, class]: those counts
     sites: Ints  # sorted by class
     classes: Ints  # where each class's begin
+    cell: Ints  # [twin, site], as in `Sites`
+    alone: Ints
+    with_twin: Ints  # [site, cell]: a singlet's site as a doublet with its twin in that cell, or -1
+    newborn_cell: (
+        Ints  # [kind, site]: the cell whose newborns of that kind sit there; else -1, or -2 in a closed cohort
+    )
 
 
 @inner_kernel
@@ -81,6 +87,62 @@ def contract(
 
 
 @inner_kernel
+def _before_loss(rows: Rows, entry: Ints, cell: int) -> tuple[int, int, float]:
+    """For a singlet that has just lost a twin in this cell: the row before, the twin's own site, and a weight."""
+    site, own = entry[SITE], rows.cell[0, entry[SITE]]
+    before = rows.up[entry[BELOW], rows.with_twin[site, cell]]
+    return before, site - own + cell, entry[UNITS] * (1.0 if cell == own else 0.5)
+
+
+@inner_kernel
+def _share_out(
+    values: Floats, rows: Rows, index: int, group: int, rate: Floats, by_twin: bool, factors: Floats, out: Floats
+) -> None:
+    """Add to out[cell] what the units in that cell do: the untagged ones of a class, times factors[0], and
+    the row's own, times factors[1]. With `by_twin`, each individual has the rate that it would have alone.
+    """
+    untagged, tagged = 0.5 * row(factors, 0), 0.5 * row(factors, 1) * row(values, index)
+    for twin in range(2):
+        for site in rows.sites[rows.classes[group] : rows.classes[group + 1]]:
+            cell, own = rows.cell[twin, site], row(rate, rows.alone[twin, site] if by_twin else site)
+            set_row(out, cell, row(out, cell) + untagged * own * row(values, rows.up[index, site]))
+        for entry in rows.entries[rows.first[index] : rows.first[index + 1]]:
+            site = entry[SITE]
+            if entry[SITE_CLASS] == group or not by_twin:
+                cell, own = rows.cell[twin, site], row(rate, rows.alone[twin, site] if by_twin else site)
+                set_row(out, cell, row(out, cell) + entry[UNITS] * tagged * own)
+
+
+@inner_kernel
+def _flux_by_cell(
+    rho: Floats,
+    rows: Rows,
+    order: int,
+    group: int,
+    outcome: int,
+    rate: Floats,
+    counts: Floats,
+    ways: Floats,
+    factors: Floats,
+    out: Floats,
+) -> None:
+    """`_unit_flux` by the parent's cell. Only rows that can gain a newborn need it, and those need no closure."""
+    cells = rows.with_twin.shape[1]
+    for index in range(rows.start[order]):
+        mix, own = rows.mix[index], out[index * cells :]
+        for cell in range(cells):
+            set_row(own, cell, 0.0)
+        set_row(factors, 0, row(ways, mix) * at_least(row(counts, group) - rows.tagged[mix, group], 0.0))
+        set_row(factors, 1, row(ways, mix) * (1.0 if outcome == STAYS else 0.0))
+        _share_out(rho, rows, index, group, rate, variable(True), factors, own)
+        for entry in rows.entries[rows.first[index] : rows.first[index + 1]]:
+            for cell in range(cells if outcome == IS_BEREAVED and rows.with_twin[entry[SITE], 0] >= 0 else 0):
+                before, twin, weight = _before_loss(rows, entry, cell)
+                flow = weight * row(rate, twin) * row(ways, rows.mix[before]) * row(rho, before)
+                set_row(own, cell, row(own, cell) + flow)
+
+
+@inner_kernel
 def _unit_flux(
     rho: Floats,
     rows: Rows,
@@ -101,9 +163,10 @@ def _unit_flux(
         for entry in rows.entries[rows.first[index] : rows.first[index + 1]]:
             if entry[SITE_CLASS] == group:
                 own = own + entry[UNITS] * row(rate, entry[SITE])
-            elif outcome == IS_BEREAVED and entry[AS_DOUBLET] >= 0:
-                before = row(ways, rows.mix[entry[AS_DOUBLET]]) * row(rho, entry[AS_DOUBLET])
-                bereaved = bereaved + entry[UNITS] * row(rate, entry[SITE] + 1) * before
+            elif outcome == IS_BEREAVED and rows.with_twin[entry[SITE], 0] >= 0:
+                for cell in range(rows.with_twin.shape[1]):
+                    before, twin, weight_of = _before_loss(rows, entry, cell)
+                    bereaved = bereaved + weight_of * row(rate, twin) * row(ways, rows.mix[before]) * row(rho, before)
         others = at_least(row(counts, group) - rows.tagged[mix, unsigned(group)], 0.0) * row(contracted, index)
         everyone = others + own * row(rho, index)
         set_row(slope, index, row(slope, index) - weight * everyone)
@@ -112,10 +175,21 @@ def _unit_flux(
 
 @inner_kernel
 def _pair_rates(
-    rho: Floats, rows: Rows, order: int, shapes: Floats, phi: Floats, counts: Floats, work: Floats, out: Floats
+    rho: Floats,
+    rows: Rows,
+    order: int,
+    shapes: Floats,
+    phi: Floats,
+    counts: Floats,
+    work: Floats,
+    out: Floats,
+    local: Floats,
 ) -> None:
-    """Add the rate of pair births to each row: a sum of terms sign * v(x) v(y), with the sign in v's last row."""
-    classes = len(counts)
+    """Add the rate of pair births to each row: a sum of terms sign * v(x) v(y), with the sign in v's last row.
+
+    In space `local` gets it by the newborn's cell, which is that of either parent.
+    """
+    classes, cells = len(counts), rows.with_twin.shape[1]
     for step in range(len(shapes) * classes * classes):
         shape, group, other = shapes[step // classes**2], step // classes % classes, step % classes
         if other == 0:
@@ -156,32 +230,50 @@ def _pair_rates(
             if other + group == 0:
                 total = total + 0.5 * (own * own - squares) * row(rho, index)
             set_row(out, index, row(out, index) + row(shape, len(shape) - 1) * total)
+            if cells == 1 or index >= rows.start[order]:
+                continue
+            # The newborn starts at one parent: first where the other is untagged and of class `group`, then tagged.
+            half, factors, by_cell = 0.5 * row(shape, len(shape) - 1), work[0], local[index * cells :]
+            others = at_least(row(counts, other) - (tagged[other] + (other == group)), 0.0)
+            set_row(factors, 0, half * free * others)
+            set_row(factors, 1, half * free * (1.0 if other == 0 else 0.0))
+            _share_out(work[1], rows, index, other, shape, variable(False), factors, by_cell)
+            if other == 0:
+                set_row(factors, 0, half * free * own)
+                set_row(factors, 1, half * own * (1.0 if group == 0 else 0.0))
+                _share_out(rho, rows, index, group, shape, variable(False), factors, by_cell)
+            for entry in rows.entries[rows.first[index] : rows.first[index + 1 if other + group == 0 else index]]:
+                itself = 0.5 * entry[UNITS] * half * row(shape, entry[SITE]) * row(shape, entry[SITE]) * row(rho, index)
+                for cell in rows.cell[:, entry[SITE]]:
+                    set_row(by_cell, cell, row(by_cell, cell) - itself)
 
 
 @inner_kernel
 def _gain(
     flux: Floats,
     shift: int,
+    local: int,
     rows: Rows,
     count: int,
     source: Ints,
     weight: float,
-    newborn: int,
+    newborn_cell: Ints,
     newborns: int,
     per_way: Floats,
     slope: Floats,
 ) -> None:
     """What one event brings to a tile. A row's units on the newborns' site may be the newborns themselves."""
     for index in range(count):
-        total, parent, factor = gathered(flux, (shift + index) * LANES, source), index, 1.0
-        for taken in range(newborns):
-            entries, parent = rows.entries[rows.first[parent] : rows.first[parent + 1]], -1
-            for entry in entries:
-                if entry[SITE] == newborn:
-                    parent, factor = entry[BELOW], factor * entry[UNITS] * (newborns - taken) / (taken + 1)
-            if parent < 0:
-                break
-            total = total + factor * gathered(flux, (shift + parent) * LANES, source)
+        total, entry = gathered(flux, (shift + index) * LANES, source), rows.first[index + 1] - 1
+        while newborns and entry >= rows.first[index] and newborn_cell[rows.entries[entry, SITE]] >= -1:
+            site, parent, factor = rows.entries[entry, SITE], index, 1.0
+            for taken in range(min(newborns, rows.entries[entry, UNITS]) if newborn_cell[site] >= 0 else 0):
+                for each in rows.entries[rows.first[parent] : rows.first[parent + 1]]:
+                    if each[SITE] == site:
+                        parent, factor = each[BELOW], factor * each[UNITS] * (newborns - taken) / (taken + 1)
+                place = local + parent * rows.with_twin.shape[1] + newborn_cell[site]
+                total = total + factor * gathered(flux, place * LANES, source)
+            entry -= 1
         set_row(slope, index, row(slope, index) + weight * row(per_way, rows.mix[index]) * total)
 
 
@@ -206,12 +298,17 @@ def _slopes(
     """What each row of a tile loses, and what each flux hands on. `total_rate` gets each level's."""
     fastest = row(by_level, ARRIVALS) + row(by_level, OTHER_RATES)
     for system in range(len(orders)):
-        order, shift = orders[system, 0], orders[system, 1]
+        order, shift, local, cells = orders[system, 0], orders[system, 1], orders[system, 2], rows.with_twin.shape[1]
         rho, change, count = state[shift:], slope[shift:], rows.start[order + 1]
         for index in range(count):
             set_row(change, index, row(by_level, ARRIVALS) * row(rho, index))
         if len(handed) > len(fluxes):
-            _pair_rates(rho, rows, order, shapes, phi, counts, work, change)
+            arriving = handed[-1, local:]
+            for place in range(rows.start[order] * cells if cells > 1 else 0):
+                set_row(arriving, place, row(change, place // cells) * (1 / cells))
+            _pair_rates(rho, rows, order, shapes, phi, counts, work, change, arriving)
+            for place in range(rows.start[order] * cells if cells > 1 else 0):
+                set_row(arriving, place, row(arriving, place) * row(ways, rows.mix[place // cells]))
             for index in range(count):
                 set_row(handed[-1], shift + index, row(ways, rows.mix[index]) * row(change, index))
                 set_row(change, index, 0.0 - row(change, index))
@@ -236,6 +333,9 @@ def _slopes(
             )
             if system == 0:
                 fastest = fastest + weights[flux] * row(counts, group) * row(work[0], work.shape[1] - 1)
+            if cells > 1 and fluxes[flux, BREEDS]:
+                outcome = fluxes[flux, OUTCOME]
+                _flux_by_cell(rho, rows, order, group, outcome, rate, counts, ways, work[0], handed[flux, local:])
     set_row(total_rate, 0, fastest)
 
 
@@ -253,7 +353,7 @@ def advance(
     member: int,
     gate: Ints,
     rows: Rows,
-    orders: Ints,  # [system]: its order and its first row
+    orders: Ints,  # [system]: its order, its first row, and the first of its fluxes by cell
     site_class: Ints,
     overall: Floats,
     fluxes: Ints,  # the one after these is of arrivals, if there are any
@@ -323,11 +423,15 @@ def advance(
                 slope, error = states[tile, 3], 0.0
                 for index in range(len(orders) * len(events)):
                     system, event = divmod(index, len(events))
-                    shift, newborns = orders[system, 1], (events[event, NEWBORN_SITE], events[event, NEWBORNS])
+                    shift, newborns = (
+                        orders[system, 1],
+                        (rows.newborn_cell[events[event, NEWBORN_KIND]], events[event, NEWBORNS]),
+                    )
                     count, weight = rows.start[orders[system, 0] + 1], event_weights[event]
                     _gain(
                         handed_flat,
                         shift,
+                        orders[system, 2],
                         rows,
                         count,
                         sources[tile, event],

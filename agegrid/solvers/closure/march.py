@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from agegrid.arrays import Ints
 from agegrid.case.case import Case
 from agegrid.errors import Refusal
-from agegrid.grid.averages import Averages
+from agegrid.grid.averages import Averages, Rates
 from agegrid.grid.cohorts import Cohorts
 from agegrid.grid.events import NOBODY, SINGLET, Event, list_events, unit_sizes
+from agegrid.grid.motion import Motion
+from agegrid.grid.shuffle import placing, survivors_moves
 from agegrid.grid.window import Window
 from agegrid.results.variables import Fields
 from agegrid.solvers.closure.state import State, initial_state
@@ -57,6 +60,9 @@ class March:
         self._stepper = Stepper(self._events(), self._sizes, self.top, self.accuracy, self.team)
         site_class = self._classes(slice(sites.before(cohorts.founder_count)), 0)
         state = self._rewindowed(initial_state(case.population.founders, sites, site_class, class_kind, self.order))
+        self._motion = Motion(case, cohorts) if cohorts.cells else None
+        if self._motion:
+            state = state.moved(placing(sites, cohorts.founder_count, self._motion.start))
         for step in range(cohorts.steps + 1):
             if step in cohorts.reports:
                 shown = state.on(
@@ -95,34 +101,51 @@ class March:
         opened = slice(state.in_use.stop, sites.before(cohorts.count_after(step + 1)))
         state = state.resited(self._spent_sites(state), sites.kind[opened])
         start, stop = cohorts.times[step : step + 2]
+        if self._motion:
+            state = self._move(state, self._motion, self._motion.before(step), step, start)
         midway, at_end = cohorts.culled(step) or (np.zeros(0), np.zeros(0))
         for end, chances in (((start + stop) / 2, midway), (stop, at_end))[not midway.any() :]:
-            state, start = self._advance(state, step, start, end), end
+            state, start = self._advance(state, partial(self._rates, step), end - start, end), end
             for group in range(len(self._sizes) if chances.any() else 0):
                 state = transfer(state, chances[sites.cohort[state.in_use]], group, None)
+        if self._motion and step + 1 in cohorts.reports:
+            state = self._move(state, self._motion, self._motion.closing(step + 1), step, stop)
         return state
 
-    def _advance(self, state: State, step: int, start: float, end: float) -> State:
-        remaining, widenings, leaking = end - start, 0, True
+    def _move(self, state: State, motion: Motion, halves: range, step: int, time: float) -> State:
+        hazard, kernels = survivors_moves(self.cohorts.sites, motion.moves(halves), self.cohorts.count_after(step + 1))
+        if motion.habitat.absorbs and hazard.any():
+            state = self._advance(
+                state, lambda now: Rates.of_deaths(hazard[now.oldest :], len(now.window)), 1.0, time, 0.0
+            )
+        return state.moved(kernels)
+
+    def _rates(self, step: int, state: State) -> Rates:
+        occupied = state.occupied() if self.case.population.uses("singlets", "doublets") else True
+        return self._averages.tamed(step, state.kind_counts, state.oldest, occupied)
+
+    def _advance(
+        self, state: State, rates_of: Callable[[State], Rates], remaining: float, end: float, pace: float = 1.0
+    ) -> State:
+        """Up to the time `end`. At a `pace` of 0, no real time passes."""
+        widenings, leaking = 0, True
         while remaining > 0:
             if leaking:
                 state = self._rewindowed(state, 1 << widenings)
-                oldest = self.cohorts.sites.cohort[state.in_use][:1].sum()
-                occupied = state.occupied() if self.case.population.uses("singlets", "doublets") else True
-                rates = self._averages.tamed(step, state.kind_counts, oldest, occupied)
+                rates = rates_of(state)
             state, left, leaking = self._stepper.advance(state, rates, remaining)
             widenings = widenings + 1 if left == remaining and leaking else 0
             self.report(
                 Effort(
-                    end - left,
-                    remaining - left,
+                    end - pace * left,
+                    pace * (remaining - left),
                     self._stepper.evaluations,
                     len(state.window),
                     len(state.site_class),
                 )
             )
             if not abs(state.systems[-1][0]).sum() < 3 or widenings > 12:
-                raise Unstable(f"the closure of order {self.order} went unstable at t = {end - left:.4g}.")
+                raise Unstable(f"the closure of order {self.order} went unstable at t = {end - pace * left:.4g}.")
             remaining = left
         return state
 

@@ -20,7 +20,7 @@ def age_of_maturity(case: Case) -> float | None:
         "a2": ages[:, None],
         "n": sizes,
         "t": case.end * np.tile([0.137, 0.419, 0.773], 2),
-    }
+    } | population.positions((np.arange(6) + 0.5) / 6)
     fertility, death = (
         np.broadcast_to(np.clip(np.nan_to_num(rate), 0, 1e100), (_POINTS, len(sizes))).mean(axis=1)
         for rate in (

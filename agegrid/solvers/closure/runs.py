@@ -12,7 +12,7 @@ from agegrid.errors import Refusal
 from agegrid.grid.mesh import Mesh, MeshStyle
 from agegrid.lanes import LANES
 from agegrid.results.variables import Fields, age_axes_asked, result_bytes
-from agegrid.solvers.base import Cost, Workspace
+from agegrid.solvers.base import Cost, Workspace, rates_seconds
 from agegrid.solvers.closure.march import Effort, March
 from agegrid.solvers.observables import stacked
 from agegrid.solvers.truncation import highest_size
@@ -37,7 +37,8 @@ class Runs:
         self.case, self.space, self.mesh, self.top = case, space, Mesh(case, _STYLE), highest_size(case)
         self.made: dict[Run, Fields] = {}
         self.spent = 0.0
-        self._efforts: dict[float | None, tuple[int, Floats]] = {}  # steps and stretches of a run with each classes
+        # Of a run with each choice of classes: its steps, its sites per cohort, and its stretches.
+        self._efforts: dict[float | None, tuple[int, float, Floats]] = {}
 
     def is_exact(self, order: int) -> bool:
         """Whether nothing is closed, because the population never outnumbers the order."""
@@ -52,21 +53,36 @@ class Runs:
     def cost(self, run: Run, like: "Runs | None" = None) -> Cost:
         """Scaled from what an earlier run took, on this mesh or on that of `like`."""
         known = (like or self)._efforts
-        steps, (evaluations, levels, sites) = known.get(run.maturity) or known[None]
+        steps, per_cohort, (evaluations, levels, sites) = known.get(run.maturity) or known[None]
         if run.maturity not in known:
             levels = levels * (1 + levels / 4)
         finer = self.mesh.steps(run.refinement) / steps
-        values = LANES * np.ceil(levels / LANES) * _rows(sites * finer, run.order)
+        crowded = finer * self._sites_per_cohort(run.refinement) / per_cohort
+        values = LANES * np.ceil(levels / LANES) * _rows(sites * crowded, run.order)
         work = float(np.maximum(evaluations, 4 * finer) @ values) * (1 if self.accuracy(run.order) else 5)
         seconds = self._seconds(work, run) + _SECONDS_PER_CALL * len(levels) * max(1.0, finer)
         memory = _BYTES_PER_VALUE * values.max() + 24 * result_bytes(self.case, levels.max())
-        memory += 16 * (sites.max() * finer) ** max(age_axes_asked(self.case))
+        memory += 16 * (sites.max() * crowded) ** max(age_axes_asked(self.case))
+        if self.mesh.spacing:
+            grids = self.mesh.grids(run.refinement)
+            seconds += sum(rates_seconds(self.case, grid, levels.mean()) for grid in grids)
+            memory += 40 * self._sites_per_cohort(run.refinement) ** 2
         return Cost(float(values.max()), float(memory), 0.0 if run in self.made else seconds)
+
+    def _sites_per_cohort(self, refinement: int) -> float:
+        cells = math.prod(self.mesh.cells(refinement))
+        return cells + self.case.population.has_twins * cells * (cells + 1) / 2
 
     def _seconds(self, values: float, run: Run) -> float:
         population = self.case.population
         classes = 1 + (run.maturity is not None or population.has_twins)
-        return values * _SECONDS_PER_VALUE * classes * (8 if population.pair_birth.uses("a") else 1)
+        return (
+            values
+            * _SECONDS_PER_VALUE
+            * classes
+            * (8 if population.pairs_differ else 1)
+            * (2 if population.habitat else 1)
+        )
 
     def get(self, run: Run, affordable: Callable[[Cost], bool] | None = None) -> Fields:
         """With `affordable`, it gives up with a Refusal as soon as the rest of the run looks too much."""
@@ -97,7 +113,7 @@ class Runs:
         for grid in grids:
             limits = self.top, self.accuracy(run.order)
             by_time |= dict(iter(March(case, grid, run.order, run.maturity, *limits, self.space.team, report)))
-        self._efforts[run.maturity] = steps, np.array(stretches, dtype=float).T
+        self._efforts[run.maturity] = steps, self._sites_per_cohort(run.refinement), np.array(stretches, dtype=float).T
         self.spent += self.cost(run).seconds
         return stacked(by_time)
 

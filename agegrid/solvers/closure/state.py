@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from agegrid.arrays import Bools, Floats, Ints, starts, sums_by
-from agegrid.grid.cohorts import Sites
+from agegrid.grid.events import DOUBLET, SINGLET
+from agegrid.grid.shuffle import Kernels, Shuffle
+from agegrid.grid.sites import Sites
 from agegrid.grid.tuples import Tuples, tuples_of
 from agegrid.grid.window import NEGLIGIBLE, Window
 from agegrid.model.founders import Founders
@@ -30,6 +32,11 @@ class State:
         return slice(self.first_site, self.first_site + len(self.site_class))
 
     @property
+    def oldest(self) -> int:
+        """The first cohort in use."""
+        return int(self.sites.cohort[self.in_use][:1].sum())
+
+    @property
     def orders(self) -> tuple[int, ...]:
         return (1, self.order)[: len(self.systems)]
 
@@ -39,7 +46,7 @@ class State:
 
     @cached_property
     def rows(self) -> Rows:
-        return _rows(self.tuples, self.site_class, len(self.class_kind), self.sites.kind[self.in_use])
+        return _rows(self.tuples, self.site_class, len(self.class_kind), self.sites, self.in_use)
 
     @cached_property
     def ways(self) -> Floats:
@@ -96,6 +103,15 @@ class State:
                 systems[-1][rows] = rho
         return new.with_systems(systems)
 
+    def moved(self, kernels: Kernels) -> "State":
+        """Every unit on its own, which needs no closure."""
+        systems, tuples = [rho.copy() for rho in self.systems], self.tuples
+        for size in range(1, self.order + 1):
+            shuffle = Shuffle(tuples.members, tuples.of_size(size), self.sites, self.first_site)
+            for rho in systems:
+                shuffle.apply(rho[tuples.of_size(size)], kernels, of_multisets=False)
+        return self.with_systems(systems)
+
     def snapshot(self, with_pairs: bool) -> Snapshot:
         tuples, second = self.tuples, None
         if with_pairs and self.order > 1:
@@ -115,16 +131,18 @@ class State:
         return chart
 
 
-def _rows(tuples: Tuples, site_class: Ints, classes: int, kind: Ints) -> Rows:
+def _rows(tuples: Tuples, site_class: Ints, classes: int, sites: Sites, used: slice) -> Rows:
     base = tuples.order + 1
     mix = tuples.total(base**site_class).astype(np.int64)
     tagged = np.arange(base**classes)[:, None] // base ** np.arange(classes) % base
-    # A doublet's site follows its cohort's singlets'.
-    has_doublet = np.append(kind[1:] > kind[:-1], False)[tuples.site]
-    as_doublet = np.where(has_doublet, tuples.up[tuples.below, tuples.site + has_doublet], -1)
-    entries = np.column_stack((tuples.site, tuples.units, tuples.below, as_doublet, site_class[tuples.site]))
+    kind, cell, alone = sites.kind[used], sites.cell[:, used].copy(), sites.alone[:, used] - used.start
+    with_twin, doublets = np.full((len(kind), sites.cells), -1), np.flatnonzero(kind == DOUBLET)
+    with_twin[alone[:, doublets], cell[::-1, doublets]] = doublets
+    newborn = np.where((kind == np.array([[SINGLET], [DOUBLET]])) & (cell[0] == cell[1]), cell[0], -1)
+    newborn[:, sites.cohort[used] < sites.cohort[used][-1:]] = -2
+    entries = np.column_stack((tuples.site, tuples.units, tuples.below, site_class[tuples.site]))
     by_class = np.argsort(site_class, kind="stable"), starts(np.bincount(site_class, minlength=classes))
-    return Rows(tuples.start, tuples.first, entries, tuples.up, mix, tagged, *by_class)
+    return Rows(tuples.start, tuples.first, entries, tuples.up, mix, tagged, *by_class, cell, alone, with_twin, newborn)
 
 
 def initial_state(founders: Founders, sites: Sites, site_class: Ints, class_kind: Ints, order: int) -> State:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints
+from agegrid.arrays import Floats, Ints, starts
 from agegrid.grid.averages import Rates
 from agegrid.grid.events import ARRIVAL, DOUBLET, NOBODY, SINGLET, Event, change_in_counts
 from agegrid.grid.window import NEGLIGIBLE
@@ -38,9 +38,10 @@ class Stepper:
         """Returns the new state, the time still to go, and whether the window must be widened first."""
         levels, rows, threads = len(state.window), sum(map(len, state.systems)), self.team.size
         unit_rates, shapes, fastest = self._rates(state, rates)
+        orders, handed_rows = _layout(state)
         fluxes, flux_weights, events, event_weights, active = self._active(state, unit_rates)
         tiles, flux_count = -(-levels // LANES), len(fluxes) + any(event.rate == ARRIVAL for event in active)
-        for (rate, group, _), weight in zip(fluxes, flux_weights, strict=True):
+        for (rate, group, _, _), weight in zip(fluxes, flux_weights, strict=True):
             fastest += state.order * weight * unit_rates[rate, state.site_class == group].max(axis=0)
         sizes = state.window.counts @ self.class_sizes
         by_level = np.zeros((kernels.EXITS + 2 * flux_count, levels))
@@ -51,14 +52,13 @@ class Stepper:
             change = change_in_counts(event, len(self.class_sizes))
             source[:levels] = state.window.find(state.window.counts - change)
             source[source < 0] = tiles * LANES
-            source[:] = (source // LANES * flux_count + flux) * rows * LANES + source % LANES
+            source[:] = (source // LANES * flux_count + flux) * handed_rows * LANES + source % LANES
             leaves = event.weight * (state.window.find(state.window.counts + change) < 0)
             by_level[kernels.EXITS + 2 * flux] += leaves * (sizes + change @ self.class_sizes <= self.top)
             by_level[kernels.EXITS + 2 * flux + 1] += leaves
 
-        states, handed = np.zeros((tiles, 4, rows, LANES)), np.zeros((tiles + 1, flux_count, rows, LANES))
+        states, handed = np.zeros((tiles, 4, rows, LANES)), np.zeros((tiles + 1, flux_count, handed_rows, LANES))
         states[:, 0] = tiled(np.vstack(state.systems))
-        orders = np.array([[1, 0], [state.order, len(state.systems[0])]][: len(state.systems)])
         ways = np.array([state.ways, 1 / np.where(state.ways > 0, state.ways, np.inf)])
         evaluations = _VALUES_BETWEEN_RETURNS / (levels * rows * (1 + 2 * len(shapes)))
         allowed = np.array([self.accuracy or np.inf, 1000 * NEGLIGIBLE, evaluations])
@@ -70,7 +70,7 @@ class Stepper:
             *(fluxes, flux_weights, events, event_weights, sources.reshape(-1, tiles, LANES).swapaxes(0, 1).copy()),
             *map(tiled, (unit_rates, shapes, by_level, state.window.counts.T.astype(float), ways)),
             *(_RUNGE_KUTTA if self.accuracy else _TAYLOR, allowed, states, handed, handed.reshape(-1)),
-            np.zeros((threads, 3, len(state.tuples) + 1, LANES)),
+            np.zeros((threads, 3, len(state.tuples) + 2, LANES)),
             np.zeros((threads, len(state.site_class), LANES)),
             np.zeros((threads, len(self.class_sizes), LANES)),
             *(np.zeros((2, tiles, 8)), np.zeros((tiles, LANES)), clock),
@@ -83,10 +83,10 @@ class Stepper:
         """Rates as [rate, site, level]; pair births as terms of rank one; and a bound on their total."""
         cohort, kind = state.sites.cohort[state.in_use], state.sites.kind[state.in_use]
         cohort, levels = cohort - cohort[:1], len(state.window)
-        unit_rates = rates.each[:, :, cohort].swapaxes(1, 2)
+        unit_rates = state.sites.unit_rates(rates.each, state.in_use).swapaxes(1, 2)
         if rates.pair is None or not len(cohort):
             return unit_rates, np.zeros((0, len(cohort) + 1, levels)), np.zeros(levels)
-        within = rates.pair[:, cohort, cohort].T * (kind == DOUBLET)[:, None]
+        within = rates.pair[:, cohort, cohort].T
         values, vectors = np.linalg.eigh(rates.pair)
         strongest = np.argsort(-abs(values), axis=1)
         values, vectors = (
@@ -115,21 +115,28 @@ class Stepper:
                 active.append(event)
             if event in active and event.rate != ARRIVAL:
                 fluxes[_flux(event)] = fluxes.get(_flux(event), 0.0) + event.weight
-        newest = len(state.site_class) - 1 - (DOUBLET in state.class_kind)
+        breeding = {_flux(event) for event in active if event.newborns}
         table = [
             [
                 len(fluxes) if event.rate == ARRIVAL else list(fluxes).index(_flux(event)),
-                newest + event.newborn_kind,
+                event.newborn_kind,
                 event.newborns,
             ]
             for event in active
         ]
-        as_table = (np.array(rows, dtype=np.int64).reshape(-1, 3) for rows in (list(fluxes), table))
+        flux_table = np.array([(*flux, flux in breeding) for flux in fluxes], dtype=np.int64).reshape(-1, 4)
         weights = (
             np.array(list(fluxes.values()), dtype=float),
             np.array([event.weight for event in active], dtype=float),
         )
-        return next(as_table), weights[0], next(as_table), weights[1], active
+        return flux_table, weights[0], np.array(table, dtype=np.int64).reshape(-1, 3), weights[1], active
+
+
+def _layout(state: State) -> tuple[Ints, int]:
+    """For each system: its order, its first row, and the first of its fluxes by cell. Also the rows of a flux."""
+    cells, firsts = state.sites.cells, starts(np.array([len(rho) for rho in state.systems]))
+    local = firsts if cells == 1 else firsts[-1] + starts(cells * state.tuples.start[list(state.orders)])
+    return np.column_stack((state.orders, firsts[:-1], local[:-1])), int(local[-1])
 
 
 def _flux(event: Event) -> tuple[int, int, int]:

@@ -7,9 +7,11 @@ import numpy as np
 
 from agegrid.arrays import Bools
 from agegrid.case.case import Case
-from agegrid.grid.averages import Averages
+from agegrid.grid.averages import Averages, Rates
 from agegrid.grid.cohorts import Cohorts
+from agegrid.grid.motion import Motion
 from agegrid.grid.packed import Levels
+from agegrid.grid.shuffle import placing, survivors_moves
 from agegrid.results.variables import Fields
 from agegrid.solvers.hierarchy.blocks import Blocks
 from agegrid.solvers.hierarchy.state import State
@@ -41,6 +43,8 @@ class March:
             for split, stop in zip(self.splits, [*self.splits[1:], len(sites.kind)], strict=True)
         )
         state, stepper = State.initial(next(layouts), limits[0], founders), None
+        if motion := Motion(case, cohorts) if cohorts.cells else None:
+            state.move(placing(sites, cohorts.founder_count, motion.start))
         for step in range(cohorts.steps + 1):
             if step in cohorts.reports:
                 snapshot = state.snapshot(needs_pairs(case))
@@ -53,6 +57,8 @@ class March:
                 state = state.regrouped(next(layouts))
             stepper = stepper or Stepper(case.population, state, self.tail, self.team, self.report)
             stepper.open_sites(in_use)
+            if motion:
+                self._move(stepper, motion, motion.before(step), step)
             rates = averages.tamed(step, self.levels.counts, occupied=self._occupied(state))
             stepper.freeze(rates)
             duration = cohorts.times[step + 1] - cohorts.times[step]
@@ -64,6 +70,15 @@ class March:
             stepper.advance(duration)
             if at_end.any():
                 state.cull(at_end[sites.cohort[:in_use]])
+            if motion and step + 1 in cohorts.reports:
+                self._move(stepper, motion, motion.closing(step + 1), step)
+
+    def _move(self, stepper: Stepper, motion: Motion, halves: range, step: int) -> None:
+        hazard, kernels = survivors_moves(self.cohorts.sites, motion.moves(halves), self.cohorts.count_after(step + 1))
+        if motion.habitat.absorbs and hazard.any():
+            stepper.freeze(Rates.of_deaths(hazard, len(self.levels)))
+            stepper.advance(1.0, reported=False)
+        stepper.state.move(kernels)
 
     def _occupied(self, state: State) -> Bools | bool:
         """The survey follows sizes only, so which mixes of singlets and twins occur is read from the state."""

@@ -18,9 +18,9 @@ from agegrid.grid.packed import Levels, count_states
 from agegrid.grid.poisson import jump_chances
 from agegrid.grid.scales import typical_rate
 from agegrid.results.variables import Fields, age_axes_asked, result_bytes
-from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Workspace, in_bytes
+from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Workspace, in_bytes, rates_seconds
 from agegrid.solvers.hierarchy.march import March
-from agegrid.solvers.observables import stacked
+from agegrid.solvers.observables import needs_pairs, stacked
 from agegrid.solvers.truncation import escaped_size, highest_size, truncation_error
 
 # Sites and their units are stored in 16 bits.
@@ -52,6 +52,7 @@ class Hierarchy(GridSolver):
     def _use(self, top: int) -> None:
         self.top = top
         power = top + 1 if self.case.population.has_newborns or self.case.population.founders.spread else 1
+        power = max(power, top + 1, 3) if self.case.population.habitat else power
         self.mesh = Mesh(self.case, MeshStyle(4 if top < 8 else 3, max(8, 100 // top), max(12, 140 // top), power))
 
     def settle(self, tolerance: float, affordable: Callable[[Cost], bool]) -> None:
@@ -86,6 +87,7 @@ class Hierarchy(GridSolver):
     def _coarse(self) -> Case:
         dropped = (
             "grid.step",
+            "grid.cells",
             "output.charts",
             "output.twin_charts",
             "output.pairs",
@@ -171,6 +173,8 @@ class Hierarchy(GridSolver):
 
     def _layout(self, grid: Cohorts, levels: Levels) -> _Layout:
         """Split the sites where the two halves' tables are smallest."""
+        if len(grid) * grid.cell_count ** len(levels.unit_sizes) > 2 * _MOST_SITES:
+            return _Layout([], np.zeros(0), _TOO_MUCH)
         sites, most = grid.sites, self.case.population.founders.size_range[1]
         founder_sites, end = sites.before(grid.founder_count), len(sites.kind)
         if end > _MOST_SITES or end * len(levels) > 3e7:
@@ -194,7 +198,10 @@ class Hierarchy(GridSolver):
             # Long rows are faster than many, so rows count double.
             return float(count[split] @ fitting), float(older[split] + 2 * rows.sum())
 
+        population, cells = self.case.population, grid.cell_count
         table_bytes = 40 + 14 * min(self.top, end / 2)
+        if grid.cells:
+            table_bytes += 12 * self.top + cells * (12 if population.fission else 4)
         choices = {int(cut): totals(cut) for cut in cuts[:: 1 + len(cuts) // 10].tolist() + cuts[-1:].tolist()}
         split = min(choices, key=lambda cut: 20 * choices[cut][0] + table_bytes * choices[cut][1])
         states, tables = choices[split]
@@ -208,8 +215,10 @@ class Hierarchy(GridSolver):
         top_share = count[-1, levels.sizes == self.top].sum() / older[-1]
         jumps = self._rate * self.top * grid.times[-1] / grid.steps
         passes = len(jump_chances(jumps, self._tail)) if jumps < 400 else 1.3 * jumps
-        per_state = (2.5 + 0.5 * min(self.top, end)) * 1e-9 * (4 if self.case.population.pair_birth.uses("a") else 1)
+        per_state = (2.5 + 0.5 * min(self.top, end)) * 1e-9 * (4 if population.pairs_differ else 1)
         blocks = len(levels) * min(len(levels), states)
+        if population.habitat and population.habitat.absorbs:
+            passes += 12 + 3 * self.top
         seconds = (
             passes * (per_state * by_step.sum() + 3e-8 * blocks * grid.steps)
             + 1e-3 * grid.steps
@@ -217,4 +226,10 @@ class Hierarchy(GridSolver):
         )
         memory = 8 * states * (3 - top_share) + table_bytes * tables + 12 * result_bytes(self.case, self.top + 1)
         memory += 16 * float(len(grid)) ** max(age_axes_asked(self.case))
+        if grid.cells:
+            moves = 2e-8 * self.top * (1 + population.has_twins * cells / 8) * by_step.sum()
+            seconds += moves + grid.steps * (1e-5 * blocks * len(grid) + 1e-8 * cells * self.top * tables)
+            seconds += rates_seconds(self.case, grid, len(levels))
+            memory += 4 * states + 24.0 * end**2 * len(levels) * (needs_pairs(self.case) or population.pairs_differ)
+            memory += 40 * (end / len(grid)) ** 2 * (len(grid) if population.uses("a") else 2)
         return _Layout(splits, by_step, Cost(states, memory, seconds))

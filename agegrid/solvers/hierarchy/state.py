@@ -7,6 +7,7 @@ import numpy as np
 from agegrid.arrays import Bools, Floats, Ints
 from agegrid.compiled import inner_kernel, leaf_kernel, signed, unsigned, variable
 from agegrid.grid.packed import Members, Multisets, Ranking, add_units
+from agegrid.grid.shuffle import Kernels
 from agegrid.model.founders import Founders
 from agegrid.solvers.hierarchy.blocks import Blocks
 from agegrid.solvers.observables import Snapshot
@@ -59,6 +60,13 @@ class State:
                 level = old.column_level[block]
                 _append_rows(matrix, old.younger.members, first_row, old.split, blocks.older.ranking, level, out[0])
         return new
+
+    def move(self, kernels: Kernels) -> None:
+        """Every unit on its own, which acts on the columns and on the rows apart."""
+        blocks = self.blocks
+        for block, matrix in self.matrices():
+            blocks.shuffle(True, int(blocks.column_level[block])).apply(matrix.T, kernels, of_multisets=True)
+            blocks.shuffle(False, int(blocks.row_level[block])).apply(matrix, kernels, of_multisets=True)
 
     def cull(self, chances: Floats) -> None:
         """End each unit with its site's chance."""
@@ -119,7 +127,7 @@ class State:
                     sites = np.take_along_axis(
                         sites, np.argsort(blocks.sites.kind[sites], axis=1, kind="stable"), axis=1
                     )
-                    chart[tuple(axis_of_site[sites].T)] = values
+                    np.add.at(chart, tuple(axis_of_site[sites].T), values)
         return chart
 
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agegrid.arrays import ragged
+from agegrid.arrays import Floats, ragged
 from agegrid.grid.averages import Rates
 from agegrid.grid.events import BIRTH, DEATH, DOUBLET, list_events
 from agegrid.grid.poisson import jump_chances
 from agegrid.model.population import Population
 from agegrid.solvers.hierarchy import sweep
-from agegrid.solvers.hierarchy.blocks import Plan
+from agegrid.solvers.hierarchy.plan import Plan
 from agegrid.solvers.hierarchy.state import State
 from agegrid.team import Team
 
@@ -27,7 +27,7 @@ class Stepper:
 
     def __init__(self, population: Population, state: State, tail: float, team: Team, report: Callable[[float], None]):
         self.state, self.tail, self.team, self.report = state, tail, team, report
-        blocks, paired = state.blocks, population.pair_birth.uses("a", "a2")
+        blocks, paired = state.blocks, population.pairs_differ
         self.plan = Plan(blocks, list_events(population), in_place=not paired)
         self.terms = np.zeros(blocks.start[-1] + blocks.start[self.plan.copied])
         self.pairs = np.zeros(blocks.start[-1] if paired else 0)
@@ -35,6 +35,13 @@ class Stepper:
             np.zeros((2, blocks.rows.sum())),
             np.zeros((2, blocks.columns.sum())),
         )
+        self.births = self.pairs[None], self.column_sums, self.row_sums
+        # Only blocks below the top level have births that keep the parent, and they come first.
+        self.parents = int(np.count_nonzero(blocks.levels.sizes[blocks.level] < blocks.levels.top))
+        if (cells := blocks.sites.cells) > 1:
+            ends = self.plan.table[self.parents, [sweep.START, sweep.COLUMN_SUMS, sweep.ROW_SUMS]] * [paired, 1, 1]
+            self.births = np.zeros((cells, ends[0])), np.zeros((cells, ends[1])), np.zeros((cells, ends[2]))
+        self.buds = not population.fission
         self.birth_weight = 1.0 if population.fission else 1 - population.offspring[0]
         self.fewer = np.tile(np.arange(len(blocks.younger), dtype=np.int32), (len(self.plan.litters), 1))
         # Tasks are tiles of a fixed size, so that no sum depends on the number of threads.
@@ -58,8 +65,9 @@ class Stepper:
         self.tasks = self.all_tasks[self.all_tasks[:, 1] < self.rows[1, self.all_tasks[:, 0]]]
         self.tasks[:, 2] = np.minimum(self.tasks[:, 2], self.rows[1, self.tasks[:, 0]])
         self.phases = np.searchsorted(self.tasks[:, 0], (0, self.plan.copied, len(blocks)))
-        for litter, (kind, newborns) in enumerate(self.plan.litters[1:], start=1):
-            one_fewer = self.fewer[litter] = blocks.younger.without(before + kind - blocks.split)[1]
+        for litter, (kind, newborns, cell) in enumerate(self.plan.litters[1:], start=1):
+            site = blocks.sites.of_newborns(blocks.sites.cohort[before], kind)[cell]
+            one_fewer = self.fewer[litter] = blocks.younger.without(int(site) - blocks.split)[1]
             for _ in range(newborns - 1):
                 self.fewer[litter] = np.where(self.fewer[litter] >= 0, one_fewer[self.fewer[litter]], -1)
 
@@ -68,29 +76,51 @@ class Stepper:
         blocks, in_use = self.state.blocks, self.state.sites
         cohort, kind = blocks.sites.cohort[:in_use], blocks.sites.kind[:in_use]
         size = blocks.levels.unit_sizes[kind]
-        self.rates, self.arrival = rates.each.take(cohort, axis=2), rates.arrival
+        self.rates, self.arrival = blocks.sites.unit_rates(rates.each, slice(in_use)), rates.arrival
+        if blocks.sites.cells > 1 and len(blocks.levels.unit_sizes) > 1:
+            by_twin = [rates.each.take(place, axis=2) for place in blocks.sites.place[:, :in_use]]
+            self.rates = np.concatenate([self.rates, *by_twin])
         birth = self.rates[BIRTH] * size
         loss, most = self.birth_weight * birth + self.rates[DEATH] * size, self.arrival[blocks.level]
-        younger = birth[:, blocks.split :].copy(), loss[:, blocks.split :].copy()
-        sweep.member_sums(blocks.older.members, self.column_spans, birth, loss, self.column_sums, most)
-        sweep.member_sums(blocks.younger.members, self.row_spans, *younger, self.row_sums, most)
+        # The share of each unit that is in each cell.
+        shares = (blocks.sites.cell[:, None, :in_use] == np.arange(blocks.sites.cells)[:, None]).mean(axis=0)
+        for cell, share in enumerate(shares if len(shares) > 1 and self.buds and birth.any() else ()):
+            self._sum(self.parents, birth * share, loss, np.zeros(len(most)))
+            for by_cell, sums in zip(self.births[1:], (self.column_sums, self.row_sums), strict=True):
+                by_cell[cell] = sums[BIRTH, : by_cell.shape[1]]
+        if len(shares) > 1 and not birth.any():
+            self.births[1][:], self.births[2][:] = 0.0, 0.0
+        self._sum(len(blocks), birth, loss, most)
         if self.arrival.any():
             self.row_sums[sweep.LOSS] += np.repeat(self.arrival[blocks.level], blocks.rows)
         self.fastest = most[self.rows[1] > 0].max()
         if rates.pair is not None:
             pair = np.ascontiguousarray(rates.pair[:, cohort[:, None], cohort] * np.outer(size, size))
             within = np.ascontiguousarray(rates.pair[:, cohort, cohort] * (kind == DOUBLET))
-            halves = blocks.older.members, blocks.younger.members, blocks.split
-            self.fastest += sweep.pair_sums(
-                *halves, self.plan.table, self.rows[1], pair, within, np.empty(in_use), self.pairs
-            )
+            self.fastest += self._sum_pairs(len(blocks), pair, within, self.pairs)
+            for out, share in zip(self.births[0], shares, strict=True) if len(shares) > 1 else ():
+                self._sum_pairs(self.parents, pair * (share + share[:, None]) / 2, within * share, out)
+        else:
+            self.pairs[:], self.births[0][:] = 0.0, 0.0
         self.fastest *= 1 + 1e-12  # so that rounding cannot make a diagonal negative
         # Births that pass the top are only summed where there are any.
         self.overflow = self.plan.overflow * np.column_stack(
             (birth.any(axis=1), (self.arrival > 0) | bool(self.pairs.size))
         )
 
-    def advance(self, duration: float) -> None:
+    def _sum(self, count: int, birth: Floats, loss: Floats, most: Floats) -> None:
+        """Over the members of each column and row of the first blocks."""
+        blocks = self.state.blocks
+        younger = birth[:, blocks.split :].copy(), loss[:, blocks.split :].copy()
+        sweep.member_sums(blocks.older.members, self.column_spans[:count], birth, loss, self.column_sums, most)
+        sweep.member_sums(blocks.younger.members, self.row_spans[:count], *younger, self.row_sums, most)
+
+    def _sum_pairs(self, count: int, pair: Floats, within: Floats, out: Floats) -> float:
+        blocks, scratch = self.state.blocks, np.empty(self.state.sites)
+        halves = blocks.older.members, blocks.younger.members, blocks.split
+        return sweep.pair_sums(*halves, self.plan.table, self.rows[1, :count], pair, within, scratch, out)
+
+    def advance(self, duration: float, reported: bool = True) -> None:
         state, plan = self.state, self.plan
         states = int(self.rows[1] @ state.blocks.columns)
         members, at_once = 1 + states // _STATES_PER_THREAD, max(1, int(_STATES_BETWEEN_RETURNS / states))
@@ -103,7 +133,7 @@ class Stepper:
             state.blocks.split,
             self.rows,
         )
-        rates = self.rates, self.arrival, self.pairs, self.column_sums, self.row_sums
+        rates = self.rates, self.arrival, self.pairs, self.column_sums, self.row_sums, *self.births
         work = self.fewer, self.tasks, self.phases, state.values, self.terms
         parts = math.ceil(self.fastest * duration / _MOST_JUMPS_AT_ONCE)
         for _ in range(parts):
@@ -118,6 +148,7 @@ class Stepper:
                     sweep.uniformise,
                     *tables,
                     *rates,
+                    1 / state.blocks.sites.cells,
                     *work,
                     chances,
                     done,
@@ -125,5 +156,5 @@ class Stepper:
                     1 / self.fastest,
                     lost,
                 )
-                self.report(states * (stop - done) / (len(chances) + 1) / parts)
+                self.report(reported * states * (stop - done) / (len(chances) + 1) / parts)
             state.lost += lost.sum() / self.fastest

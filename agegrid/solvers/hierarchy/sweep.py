@@ -18,7 +18,7 @@ from agegrid.team import SIZE, meet
 # Columns of the table of blocks. Sums over a column's or a row's members start at COLUMN_SUMS and ROW_SUMS.
 # COPY is how far on a block's second copy is; it is 0 for the top level, which is updated in place.
 START, COPY, LEVEL, COLUMNS, FIRST_COLUMN, FIRST_ROW, COLUMN_SUMS, ROW_SUMS, FIRST_TERM = range(9)
-# Columns of the table of terms, each a flow into one block.
+# Columns of the table of terms, each a flow into one block. TABLE is the newborns' cell, where no unit changes.
 FORM, SOURCE, RATE, TABLE, LITTER, BETWEEN = range(6)
 # Forms of flow: a parent that stays, an arrival, and a unit that changes in either half.
 BUDDING, ARRIVING, OLDER, YOUNGER = range(4)
@@ -227,11 +227,15 @@ def uniformise(
     row_inflows: Inflows,
     split: int,
     rows: Ints,  # [0 or 1, block]: the rows without this step's newborns, and all in use
-    rates: Floats,  # [BIRTH or DEATH, level, site]
+    rates: Floats,  # [BIRTH or DEATH, level, site]; then the same of each twin, if they can be apart
     arrival: Floats,
     pairs: Floats,  # each state's rate of pair births, if that depends on age
     column_sums: Floats,
     row_sums: Floats,
+    pair_births: Floats,  # `pairs`, and the two sums of birth rates, by the newborns' cell
+    column_births: Floats,
+    row_births: Floats,
+    cell_share: float,
     fewer: Ints,  # [litter, row state]: the row state without those newborns, or -1
     tasks: Ints,  # block, first row, stop row, first column, width
     phases: Ints,  # where the tasks with a second copy, and those in place, begin and end
@@ -315,11 +319,9 @@ def uniformise(
                         own[split:],
                     )
                 else:
-                    births = (
-                        row_sums[BIRTH, parent[ROW_SUMS] :],
-                        column_sums[BIRTH, parent[COLUMN_SUMS] + column :],
-                    )
-                    constant = weight * arrival[parent[LEVEL]] * (form == ARRIVING)
+                    cell = flows[term, TABLE]
+                    births = row_births[cell, parent[ROW_SUMS] :], column_births[cell, parent[COLUMN_SUMS] + column :]
+                    constant = weight * cell_share * arrival[parent[LEVEL]] * (form == ARRIVING)
                     _add_births(
                         terms,
                         tile,
@@ -338,7 +340,7 @@ def uniformise(
                             less,
                             between,
                             weight,
-                            pairs[parent[START] + column :],
+                            pair_births[cell, parent[START] + column :],
                         )
         meet(gate)
 

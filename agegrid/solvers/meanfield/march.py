@@ -1,0 +1,141 @@
+"""Advance the mean field through one grid."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from agegrid.arrays import Floats, sums_by
+from agegrid.case.case import Case
+from agegrid.errors import Refusal
+from agegrid.grid.averages import Averages, Rates
+from agegrid.grid.cohorts import Cohorts
+from agegrid.grid.events import BIRTH, DOUBLET
+from agegrid.grid.projection import Projection
+from agegrid.results.variables import Fields
+from agegrid.solvers.meanfield.kernels import advance
+
+
+class MeanMarch(ABC):
+    """Expected individuals, and intact pairs of twins, in each cohort."""
+
+    alive: Floats  # [cohort, cell]
+
+    def __init__(self, case: Case, cohorts: Cohorts, report: Callable[[int], None]) -> None:
+        self.case, self.cohorts, self.population, self.report = case, cohorts, case.population, report
+        self.averages, groups, (drawn, fixed) = Averages(case, cohorts), cohorts.groups, cohorts.founders
+        self._founders = drawn * self.population.founders.count + fixed
+        self._founding_pairs = sums_by(groups.cohort, groups.initial * (groups.kind == DOUBLET), len(cohorts))
+
+    @abstractmethod
+    def pairs(self) -> Floats:
+        """[cohort], in binary fission."""
+
+    @abstractmethod
+    def _stretches(self) -> Iterator[int]:
+        """Advance, and now and then tell the number of steps done: at each output time at least."""
+
+    @abstractmethod
+    def _births(self, rates: Rates, cohorts: int) -> float:
+        """The birth events per unit time."""
+
+    def __iter__(self) -> Iterator[int]:
+        """Pauses after each number of steps that ends at an output time."""
+        if 0 in self.cohorts.reports:
+            yield 0
+        for done in self._stretches():
+            if not self.alive[: self.cohorts.count_after(done)].sum() < 1e290:
+                raise Refusal(
+                    f"the mean overflows by t = {self.cohorts.times[done]:.4g}. Lower time.end, or add crowding."
+                )
+            self.report(done)
+            if done in self.cohorts.reports:
+                yield done
+
+    def _rates(self, source: Callable[[int, Floats], Rates], step: int, size: float, doublets: float) -> Rates:
+        # A coarse step can overshoot a size that nothing exceeds.
+        scale = min(1.0, (self.case.survey.reach.largest or math.inf) / max(size, 1e-300))
+        return source(step, scale * np.array([[max(0.0, size - 2 * doublets), doublets]]))
+
+    def fields(self, steps: int, density: Floats | None = None) -> Fields:
+        """The density is written into `density`, if that is given."""
+        projection = Projection(self.case, self.cohorts, steps)
+        count, twins = projection.cohorts_count, self.population.has_twins
+        alive, pairs = self.alive[:count], self.pairs()[:count] if twins else np.zeros(0)
+        by_cohort = alive.sum(axis=1)
+        rates = self._rates(self.averages.after, steps, by_cohort.sum(), pairs.sum())
+        with np.errstate(invalid="ignore"):  # an infinite hazard where there is nobody
+            flux = self.population.mean_litter * self._births(rates, count) + rates.arrival[0]
+            flux += 0.0 if rates.pair is None else by_cohort @ rates.pair[0] @ by_cohort / 2
+        fields = {"mean": np.asarray(by_cohort.sum()), "birth_flux": np.asarray(flux)}
+        fields["density"] = projection.placed_densities(alive, density)
+        if twins:
+            fields |= projection.twin_densities(np.maximum(by_cohort - 2 * pairs, 0), pairs, fields["density"])
+        return fields
+
+
+class PlainMarch(MeanMarch):
+    """Without space."""
+
+    def __init__(self, case: Case, cohorts: Cohorts, report: Callable[[int], None]) -> None:
+        super().__init__(case, cohorts, report)
+        self._state = self._founders, self._founding_pairs[: len(cohorts) * self.population.has_twins]
+        self.alive = self._founders[:, None]
+        self._counts = np.minimum(len(cohorts), cohorts.founder_count + 1 + np.arange(cohorts.steps))
+        self._durations = np.diff(cohorts.times)
+
+    def pairs(self) -> Floats:
+        return self._state[1]
+
+    def _births(self, rates: Rates, cohorts: int) -> float:
+        return float(np.nansum(rates.each[BIRTH, 0] * self.alive[:cohorts, 0]))
+
+    def _stretches(self) -> Iterator[int]:
+        return self._nonlinear() if self.population.interacts else self._linear()
+
+    def _linear(self) -> Iterator[int]:
+        mortal = self.population.max_age <= self.population.oldest(self.case.end)
+        for steps, rates in self.averages.tables():
+            first = steps.start
+            for stop in (
+                steps if mortal else [*(step for step in steps[:-1] if step + 1 in self.cohorts.reports), steps[-1]]
+            ):
+                rows = slice(first - steps.start, stop + 1 - steps.start)
+                self._take(first, Rates(np.ascontiguousarray(rates.each[:, rows]), rates.arrival[rows], None))
+                yield (first := stop + 1)
+
+    def _nonlinear(self) -> Iterator[int]:
+        """The explicit midpoint rule in the size."""
+        for step in range(self.cohorts.steps):
+            trial = self._state[0].copy(), self._state[1].copy()
+            self._advance(trial, step, self._rates_in(trial, step), 0.5)
+            if (culled := self.cohorts.culled(step)) is not None:
+                _cull(trial, culled[0] / 2)
+            self._take(step, self._rates_in(trial, step))
+            yield step + 1
+
+    def _rates_in(self, state: tuple[Floats, Floats], step: int) -> Rates:
+        rates = self._rates(self.averages.during, step, state[0].sum(), state[1].sum())
+        if rates.pair is None:
+            return rates
+        alive = state[0][: rates.pair.shape[1]]
+        return Rates(rates.each, rates.arrival + alive @ rates.pair[0] @ alive / 2, None)
+
+    def _take(self, step: int, rates: Rates) -> None:
+        if (culled := self.cohorts.culled(step)) is None:
+            self._advance(self._state, step, rates, 1.0)
+        for chances in culled or ():
+            self._advance(self._state, step, rates, 0.5)
+            _cull(self._state, chances)
+
+    def _advance(self, state: tuple[Floats, Floats], first: int, rates: Rates, share: float) -> None:
+        steps, population = slice(first, first + len(rates.arrival)), self.population
+        model: tuple[Any, ...] = population.mean_litter, population.fission, population.has_newborns
+        advance(*state, rates.each, rates.arrival, self._durations[steps] * share, self._counts[steps], *model)
+
+
+def _cull(state: tuple[Floats, Floats], chances: Floats) -> None:
+    for counts in state:
+        counts[: len(chances)] *= 1 - chances[: len(counts)]

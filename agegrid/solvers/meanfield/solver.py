@@ -1,0 +1,49 @@
+"""The `meanfield` method."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from agegrid.case.case import Case
+from agegrid.grid.mesh import Mesh, MeshStyle
+from agegrid.results.variables import Fields
+from agegrid.solvers.base import Cost, GridSolver, Workspace
+from agegrid.solvers.meanfield.means import mean_cost, mean_march
+from agegrid.solvers.observables import stacked
+
+APPROXIMATION = (
+    "The mean field puts the mean size into the rates (Gurtin-MacCamy), which is an approximation: "
+    "its error estimate covers the grid, not the distance from the true mean."
+)
+
+
+class MeanField(GridSolver):
+    name = "meanfield"
+    knows_sizes = False
+
+    def __init__(self, case: Case, space: Workspace) -> None:
+        super().__init__(case, space)
+        self.mesh = Mesh(
+            case,
+            MeshStyle(cells=16, most_cells=4000, usual_steps=100, cost_power=1.5, explicit=case.population.interacts),
+        )
+
+    def cost(self, refinement: int) -> Cost:
+        return mean_cost(self.case, self.mesh.grids(refinement))
+
+    def run(self, refinement: int) -> Fields:
+        by_time, shape = {}, [len(edges) - 1 for edges in (self.case.age_edges, *self.case.cell_edges)]
+        density = np.zeros((len(self.case.times), *shape))  # filled in place: one time can be as large as the state
+        for grid in self.mesh.grids(refinement):
+            march = mean_march(self.case, grid, self.space.team, partial(self._report, grid.steps))
+            for steps in march:
+                fields = by_time[grid.reports[steps]] = march.fields(steps, density[grid.reports[steps]])
+                del fields["density"]
+        return stacked(by_time) | {"density": density}
+
+    def _report(self, steps: int, done: int) -> None:
+        self.space.progress(f"mean field, {steps} steps", (done / steps) ** 2)
+
+    def attributes(self) -> dict[str, Any]:
+        return {"approximation": APPROXIMATION} if self.case.population.interacts else {}
