@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,15 @@ from agegrid.arrays import Floats, distinct
 from agegrid.case.initial import read_founders
 from agegrid.case.schema import METHODS, Settings
 from agegrid.case.space import cell_edges, read_habitat
+from agegrid.case.tables import Shelf, table_notes
 from agegrid.case.validation import plain, validated
 from agegrid.errors import AgegridError, bad_value, show, suggest
-from agegrid.model.formula import RESERVED
+from agegrid.model.formula import RESERVED, Definitions
 from agegrid.model.founders import AgeDistribution
 from agegrid.model.population import Population, is_binary
 from agegrid.model.rate import Rate, RateSource
 from agegrid.model.survey import Survey, survey
+from agegrid.tables.table import Table
 
 DEFAULT_TOLERANCE = 1e-4
 MOST_OUTPUT_TIMES = 100_000
@@ -33,6 +36,7 @@ class Case:
     """A model with its output times and solver settings. Each argument is one section of `case.toml`.
 
     A rate may be a number, a formula, or a function whose arguments are named `a`, `n`, `t`, `a2`, `x` or `y`.
+    A table has a `file`, or else `data`: a DataFrame, named arrays, or one array of durations.
     Bad input raises `CaseError`.
     """
 
@@ -41,6 +45,7 @@ class Case:
         *,
         title: str | None = None,
         parameters: Keys | None = None,
+        tables: Keys | None = None,
         model: Keys | None = None,
         initial: Keys | None = None,
         space: Keys | None = None,
@@ -50,22 +55,25 @@ class Case:
         output: Keys | None = None,
     ) -> None:
         keys = {"title": title, "parameters": parameters, "model": model, "initial": initial, "space": space}
-        self._read(keys | {"time": time, "solver": solver, "grid": grid, "output": output}, None)
+        keys |= {"tables": tables, "time": time, "solver": solver, "grid": grid, "output": output}
+        self._read(keys, None, Shelf(Path().absolute()))
 
     @classmethod
-    def from_keys(cls, keys: Keys, source: str | None = None) -> "Case":
-        """A case from nested keys, as TOML gives them. Errors name `source` as their file."""
+    def from_keys(cls, keys: Keys, source: str | None = None, shelf: Shelf | None = None) -> "Case":
+        """A case from nested keys, as TOML gives them. Errors name `source`, and tables' paths start beside it."""
         case = cls.__new__(cls)
-        case._read(keys, source)
+        case._read(keys, source, shelf or Shelf(Path(source or "case").absolute().parent))
         return case
 
-    def _read(self, keys: Keys, source: str | None) -> None:
+    def _read(self, keys: Keys, source: str | None, shelf: Shelf) -> None:
         self.source = source
         self._keys: dict[str, Any] = plain(keys)
         with self.blamed():
             self.settings = validated(self._keys)
             _check_names(self.settings)
-            self.population = _population(self.settings)
+            self.shelf = shelf.holding(self.settings.tables)
+            steps = {name: table.steps for name, table in self.tables.items()}
+            self.population = _population(self.settings, {**self.settings.parameters, **steps})
             self.times = _output_times(self.settings)
             self.cell_edges = cell_edges(self.settings, self.population.habitat)
             _check_windows(self.settings)
@@ -73,10 +81,15 @@ class Case:
     def with_settings(self, changes: Keys) -> "Case":
         """A copy with some keys changed, as in `{"solver.tolerance": 1e-6}`. None restores the default."""
         with self.blamed():
-            changed = Case.from_keys(overridden(self._keys, changes), self.source)
+            changed = Case.from_keys(overridden(self._keys, changes), self.source, self.shelf)
         if "survey" in self.__dict__ and all(key.startswith(("solver.", "grid.", "output.")) for key in changes):
             changed.survey = self.survey
         return changed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The model holds closures, so it is built again from the keys and the tables already read.
+        surveyed = {"survey": self.survey} if "survey" in self.__dict__ else None
+        return Case.from_keys, (self._keys, self.source, self.shelf), surveyed
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -90,6 +103,10 @@ class Case:
     @property
     def title(self) -> str:
         return self.settings.title or "Untitled case"
+
+    @property
+    def tables(self) -> Mapping[str, Table]:
+        return self.shelf.tables
 
     @property
     def end(self) -> float:
@@ -134,11 +151,13 @@ class Case:
             notes.append("There is one singlet founder beside the twins; set initial.count = 0 for none.")
         if self.settings.grid.step and self.settings.solver.tolerance:
             notes.append("grid.step asks for a single run, so solver.tolerance is not enforced.")
-        return notes
+        return [*table_notes(self.shelf, self.settings, self.population), *notes]
 
     def to_toml(self, changes: Keys | None = None) -> str:
-        """The case as a file, defaults included. A Python function is only named."""
-        keys = self.settings.model_dump(exclude_none=True, warnings=False)
+        """The case as a file, defaults and the tables' contents included. A Python function is only named."""
+        keys = self.settings.model_dump(exclude_none=True, warnings=False, exclude={"tables"})
+        if self.tables:
+            keys["tables"] = {name: self.shelf.stored(name) for name in self.tables}
         if self.population.habitat is None:
             del keys["space"]
         return tomli_w.dumps(_named(overridden(keys, changes or {})))
@@ -160,6 +179,9 @@ def overridden(keys: Keys, changes: Keys) -> dict[str, Any]:
         if parents == ["parameters"] and last not in table:
             known = suggest(last, table) if table else "Add it under [parameters]."
             raise bad_value(path, value, f"the case has no such parameter. {known}")
+        if len(parents) == 2 and parents[0] == "tables" and last in ("file", "data") and value is not None:
+            for replaced in {"file", "data", "origin"} - {key.rpartition(".")[2] for key in changes}:
+                table.pop(replaced, None)
         table[last] = value
     # A step and a tolerance exclude each other, so the one that is set replaces the other.
     for chosen, other in (("grid.step", "solver.tolerance"), ("solver.tolerance", "grid.step")):
@@ -178,15 +200,16 @@ def _named(value: Any) -> Any:
 def _check_names(settings: Settings) -> None:
     if (method := settings.solver.method) not in METHODS:
         raise bad_value("solver.method", method, f"there is no such method. {suggest(method, METHODS)}")
-    for name, value in settings.parameters.items():
-        if name in RESERVED:
-            raise bad_value(f"parameters.{name}", value, f"formulas already use the name {name}. Rename it.")
+    named = [("parameters", name, value) for name, value in settings.parameters.items()]
+    for section, name, value in [*named, *(("tables", name, {"kind": t.kind}) for name, t in settings.tables.items())]:
+        if name in RESERVED or (section == "tables" and name in settings.parameters):
+            raise bad_value(f"{section}.{name}", value, f"formulas already use the name {name}. Rename it.")
         if not re.fullmatch(r"[^\W\d]\w*", name):
             problem = "a name has letters, digits and _, and does not start with a digit. Rename it."
-            raise bad_value(f"parameters.{name}", value, problem)
+            raise bad_value(f"{section}.{name}", value, problem)
 
 
-def _population(settings: Settings) -> Population:
+def _population(settings: Settings, definitions: Definitions) -> Population:
     model, fission = settings.model, settings.model.reproduction == "fission"
     offspring = [0.0] * (1 + fission) + [1.0] if model.offspring is None else model.offspring
     if abs(sum(offspring) - 1) > 1e-6:
@@ -206,14 +229,14 @@ def _population(settings: Settings) -> Population:
     shared = ["n", "t", "singlets", "doublets"] if binary else ["n", "t"]
 
     def read_rate(key: str, source: RateSource, variables: Sequence[str]) -> Rate:
-        return Rate.read(key, source, variables, settings.parameters)
+        return Rate.read(key, source, variables, definitions)
 
     habitat = read_habitat(settings, read_rate)
     personal = ["a", *(habitat.axes if habitat else ())]
     traits = {"birth": personal, "death": personal, "pair_birth": ["a", "a2"], "immigration": []}
     rates = {name: read_rate(f"model.{name}", getattr(model, name), own + shared) for name, own in traits.items()}
     max_age = model.max_age or math.inf
-    founders = read_founders(settings.initial, settings.parameters, max_age)
+    founders = read_founders(settings.initial, definitions, max_age)
     return Population(**rates, founders=founders, offspring=chances, max_age=max_age, fission=fission, habitat=habitat)
 
 

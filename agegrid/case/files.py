@@ -1,14 +1,16 @@
 """Read a case from its directory, or from a result that holds it."""
 
-import codecs
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from agegrid.case.case import Case, Keys, overridden
 from agegrid.errors import CaseError
+from agegrid.tables.table import Table
+from agegrid.tables.text import decode, foreign_line
 
 CASE_FILE = "case.toml"
 LARGEST_CASE_FILE = 20_000_000
@@ -21,7 +23,7 @@ def load_case(path: str | os.PathLike[str], settings: Keys | None = None) -> Cas
     """
     file = Path(path) / CASE_FILE if Path(path).is_dir() else Path(path)
     try:
-        text = _stored_case(file) if file.suffix == ".nc" else decode(_read(file))
+        text = _stored_case(file) if file.suffix.lower() == ".nc" else _text(_read(file))
         keys = overridden({"title": file.resolve().parent.name} | _parse(text), settings or {})
     except CaseError as error:
         error.source = str(file)
@@ -29,8 +31,15 @@ def load_case(path: str | os.PathLike[str], settings: Keys | None = None) -> Cas
     return Case.from_keys(keys, str(file))
 
 
+def stored_tables(case: str) -> Mapping[str, Table]:
+    """The tables of the case that a result holds, even where its rates were Python functions."""
+    return Case(tables=tomllib.loads(case).get("tables"), time={"end": 1}).tables
+
+
 def _read(file: Path) -> bytes:
     try:
+        if file.exists() and not file.is_file():
+            raise CaseError(f"this is not an ordinary file. A case is a directory that holds {CASE_FILE}.")
         if file.stat().st_size > LARGEST_CASE_FILE:
             raise CaseError(f"a case file may have {LARGEST_CASE_FILE:,} bytes at most. Is this the right file?")
         return file.read_bytes()
@@ -42,25 +51,14 @@ def _read(file: Path) -> bytes:
         raise CaseError(f"cannot be read: {error.strerror}.") from None
 
 
-def decode(data: bytes) -> str:
-    """Text as editors and spreadsheets save it, with Unix line ends."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:200]:
-        encodings = ["utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return re.sub(r"\r+\n?", "\n", data.decode(encoding))
-        except UnicodeDecodeError:
-            continue
-    raise CaseError("this is not text in UTF-8, UTF-16 or cp1252. Save it as UTF-8.")
+def _text(data: bytes) -> str:
+    if line := foreign_line(data):
+        raise CaseError(f"line {line} is not text in UTF-8, UTF-16 or cp1252. Save the file as UTF-8.")
+    return decode(data)
 
 
 def _parse(text: str) -> dict[str, Any]:
+    _refuse_decimal_commas(text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -72,8 +70,19 @@ def _parse(text: str) -> dict[str, Any]:
         raise CaseError("a value is nested too deeply or is too long. Simplify it.") from None
 
 
+def _refuse_decimal_commas(text: str) -> None:
+    """TOML would read the list [0,5, 1,5] as four numbers."""
+    for number, line in enumerate(text.split("\n"), 1):
+        for listed in re.findall(r"\[([-\d ,]*)\]", re.split("[#\"']", line)[0]):
+            if re.search(r"\d,\d", listed) and re.search(r", +-?\d", listed):
+                advice = "Write decimals with a point, as in 0.5, and a space after every comma between numbers."
+                raise CaseError(f"line {number} seems to have a decimal comma: {line.strip()[:120]}\n{advice}")
+
+
 def _advice(line: str, error: str) -> str:
     value = line.partition("=")[2].partition("#")[0].strip()
+    if line.lstrip().startswith("```"):
+        return "This line is a code fence, copied with the text. Delete it, and the one at the end."
     if re.search("[“”„‘’«»]", line):
         return 'This line has curly quotes, as word processors type them. Use straight ones: "like this".'
     if invisible := re.search("[\u00a0\u2000-\u200f\u202f\u2212\u2013\ufeff]", line):

@@ -1,10 +1,10 @@
 """The [initial] section, turned into founders."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from agegrid.case.schema import MOST_FOUNDERS, InitialSection, as_number
 from agegrid.errors import bad_value, show, suggest
+from agegrid.model.formula import Definitions
 from agegrid.model.founders import AgeDistribution, Founders
 from agegrid.model.rate import Rate
 
@@ -20,7 +20,7 @@ _DISTRIBUTIONS = {
 _TOO_OLD = "founders must be younger than model.max_age, which is {:g}. Lower their ages or raise it."
 
 
-def read_founders(initial: InitialSection, parameters: Mapping[str, float], max_age: float) -> Founders:
+def read_founders(initial: InitialSection, definitions: Definitions, max_age: float) -> Founders:
     twins = tuple(initial.twins or ())
     for key in ("age", "ages", "twins"):
         given = getattr(initial, key)
@@ -32,7 +32,7 @@ def read_founders(initial: InitialSection, parameters: Mapping[str, float], max_
                 problem = "initial.ages already lists every founder. Keep either ages, or count and age."
                 raise bad_value(f"initial.{key}", given, problem)
         return Founders(len(initial.ages), tuple(initial.ages), twins=twins)
-    ages = _distribution(initial.age, parameters, max_age) if isinstance(initial.age, dict) else (initial.age or 0.0,)
+    ages = _distribution(initial.age, definitions, max_age) if isinstance(initial.age, dict) else (initial.age or 0.0,)
     if isinstance(initial.count, dict):
         return Founders(_poisson_mean(initial.count), ages, poisson=True, twins=twins)
     return Founders(1 if initial.count is None else initial.count, ages, twins=twins)
@@ -66,9 +66,9 @@ def _poisson_mean(table: dict[str, Any]) -> float:
     return mean
 
 
-def _distribution(table: dict[str, Any], parameters: Mapping[str, float], max_age: float) -> AgeDistribution:
+def _distribution(table: dict[str, Any], definitions: Definitions, max_age: float) -> AgeDistribution:
     if "density" in table:
-        return _density(table, parameters, max_age)
+        return _density(table, definitions, max_age)
     name = table.get("distribution")
     if name is None:
         raise bad_value("initial.age", table, "give either a distribution, or a density and its range.")
@@ -91,7 +91,7 @@ def _distribution(table: dict[str, Any], parameters: Mapping[str, float], max_ag
     return distribution
 
 
-def _density(table: dict[str, Any], parameters: Mapping[str, float], max_age: float) -> AgeDistribution:
+def _density(table: dict[str, Any], definitions: Definitions, max_age: float) -> AgeDistribution:
     _expect_keys("initial.age", table, ("density", "range"))
     ends, formula = table["range"], table["density"]
     numbers = [_number("initial.age.range", end, positive=False) for end in ends] if isinstance(ends, list) else []
@@ -101,4 +101,4 @@ def _density(table: dict[str, Any], parameters: Mapping[str, float], max_age: fl
         raise bad_value("initial.age.range", ends, _TOO_OLD.format(max_age))
     if not (isinstance(formula, str) or callable(formula)):
         formula = _number("initial.age.density", formula)
-    return AgeDistribution.from_density(Rate.read("initial.age.density", formula, ["a"], parameters), *numbers)
+    return AgeDistribution.from_density(Rate.read("initial.age.density", formula, ["a"], definitions), *numbers)

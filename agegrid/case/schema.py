@@ -6,9 +6,21 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    StrictBool,
+    StrictInt,
+)
+
+from agegrid.tables.request import Kind
 
 MOST_FOUNDERS = 10**9
+MOST_TABLES = 100
 METHODS = ("auto", "hierarchy", "closure", "moments", "meanfield", "branching", "master", "montecarlo")
 
 _BYTES = {"b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
@@ -139,9 +151,51 @@ class OutputSection(Section):
     paths: Whole = _key(0, "a whole number from 0 up, such as 20")
 
 
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _columns(value: Any) -> dict[str, list[Any]]:
+    columns = {"value": value} if isinstance(value, list) else value
+    if not isinstance(columns, dict) or not all(isinstance(column, list) for column in columns.values()):
+        raise ValueError
+    if any(isinstance(cell, list | dict) for column in columns.values() for cell in column[:1]):
+        raise ValueError
+    return columns
+
+
+Column = Count | Text
+Wanted = Text | StrictBool | StrictInt | Number
+_COLUMN = 'a header in quotes such as "{}", or a position counted from 1'
+
+
+class TableSection(Section):
+    file: Text | None = _key(None, 'a path in quotes, such as "life_table.csv"')
+    data: Annotated[dict[str, list[Any]], PlainValidator(_columns)] | None = _key(
+        None, "named columns such as { age = [0, 1], qx = [0.1, 0.2] }, a DataFrame, or one list of durations"
+    )
+    kind: Annotated[Kind, BeforeValidator(_lower)] = _key(..., '"mortality", "qx", "lx", "fertility" or "durations"')
+    column: Column | None = _key(None, _COLUMN.format("mx"))
+    age: Column | None = _key(None, _COLUMN.format("Age"))
+    where: dict[str, Wanted | list[Wanted]] = _key({}, 'columns and their values, such as { Year = 2018, Sex = "f" }')
+    censored: Column | None = _key(None, _COLUMN.format("censored"))
+    observed: Column | None = _key(None, _COLUMN.format("event"))
+    per: Annotated[Number, Field(ge=1e-9, le=1e12)] | None = _key(None, "a positive number, such as 1000")
+    sheet: Column | None = _key(None, "a sheet's name in quotes, or its position counted from 1")
+    rows: Annotated[list[Count], Field(min_length=2, max_length=2)] | None = _key(
+        None, "[first, last], numbered as in the file, such as [4, 114]"
+    )
+    separator: Literal[",", ";", "|", "\t", " "] | None = _key(None, '",", ";", "|", "\\t" or " "')
+    decimal: Literal[".", ","] | None = _key(None, '"." or ","')
+    origin: Text | None = _key(None, "text in quotes")
+
+
 class Settings(Section):
     title: Text | None = _key(None, "text in quotes")
     parameters: dict[str, Number] = _key({}, "a finite number, without quotes")
+    tables: Annotated[dict[str, TableSection], Field(max_length=MOST_TABLES)] = _key(
+        {}, f"up to {MOST_TABLES} sections such as [tables.mortality], each with its file and kind"
+    )
     model: ModelSection = ModelSection()
     initial: InitialSection = InitialSection()
     space: SpaceSection = SpaceSection()
@@ -155,9 +209,4 @@ SECTIONS: dict[str, type[Section]] = {
     name: field.annotation
     for name, field in Settings.model_fields.items()
     if isinstance(field.annotation, type) and issubclass(field.annotation, Section)
-}
-
-# Keys of the case format that this version cannot solve, with what they would describe.
-UNSUPPORTED = {
-    "tables": "rates from tables",
 }

@@ -31,11 +31,23 @@ def _with_error(result: xr.Dataset, name: str, index: int) -> str:
     return f"{value:.{min(10, max(2, 1 + math.ceil(math.log10(abs(value) / errors[0]))))}g} ± {errors[0]:.1g}"
 
 
+def _note(note: str) -> str:
+    return note if note.startswith("Warning: ") else f"Note: {note}"
+
+
+def _tables(case: Case) -> list[str]:
+    return [
+        f"Table {name} ({read.kind}): {case.shelf.origin(name)}\n  {read.summary}" for name, read in case.tables.items()
+    ]
+
+
 def _how(result: xr.Dataset) -> list[str]:
     about = result.attrs
     details = [f"{about['replicates']:,} replicates, seed {about['seed']}"] if about["method"] == "montecarlo" else []
     if "grid_steps" in about:
         details.append(f"{', '.join(map(str, np.atleast_1d(about['grid_steps'])))} steps")
+    if "cells" in about:
+        details.append(f"{' × '.join(map(str, np.atleast_1d(about['cells'])))} cells")
     phrases = {
         "order": "order {}",
         "age_of_maturity": "adults counted from age {:.4g}",
@@ -50,7 +62,7 @@ def _how(result: xr.Dataset) -> list[str]:
         lines.append(f"{kind}: {about['estimated_error']:.2g}, for a tolerance of {about['tolerance']:g}")
     elif about["method"] != "montecarlo":
         lines.append("No error estimate: grid.step asks for a single run.")
-    return lines + [f"Note: {note}" for key in ("approximation", "notes") for note in about.get(key, "").splitlines()]
+    return lines + [_note(note) for key in ("approximation", "notes") for note in about.get(key, "").splitlines()]
 
 
 def result_summary(result: xr.Dataset, seconds: float) -> str:
@@ -83,7 +95,8 @@ def check_summary(case: Case, report: "Report") -> str:
         case.title,
         f"The case is sound: {len(case.times)} output times, and "
         + ("no bound on the size was found." if largest is None else f"the size never exceeds {largest:,}."),
-        *(f"Note: {note}" for note in case.notes),
+        *_tables(case),
+        *map(_note, case.notes),
         f"Method: {report.method}{chosen}. It needs {report.cost}.",
         "",
         table(["method", "states", "memory", "rough time", ""], rows),

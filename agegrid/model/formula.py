@@ -9,11 +9,14 @@ from functools import partial, reduce
 from itertools import islice, pairwise
 
 from agegrid.errors import suggest
-from agegrid.model.expression import Expression, apply, number, variable
+from agegrid.model.expression import Expression, Steps, apply, look_up, number, variable
 
 LONGEST_FORMULA = 10_000
 DEEPEST_NESTING = 150
 MOST_OPERATIONS = 20_000
+
+# What a case gives names to: its parameters and its tables.
+Definitions = Mapping[str, float | Steps]
 
 VARIABLES = {
     "a": "age",
@@ -100,11 +103,11 @@ _COMPARISONS: dict[type[ast.cmpop], Callable[[Expression, Expression], Expressio
 _GRAMMAR = "A formula has numbers, names, + - * / ^, comparisons, and, or, not, and functions such as exp(a)."
 
 
-def parse(text: str, variables: Sequence[str], parameters: Mapping[str, float]) -> Expression:
-    """The expression that `text` spells, with the parameters' values put in."""
+def parse(text: str, variables: Sequence[str], definitions: Definitions) -> Expression:
+    """The expression that `text` spells, with the parameters and tables put in."""
     if len(text) > LONGEST_FORMULA:
         raise FormulaError(f"the formula is longer than {LONGEST_FORMULA:,} characters. Shorten it.")
-    expression = _Reader(variables, parameters).read(_syntax(text), 0)
+    expression = _Reader(variables, definitions).read(_syntax(text), 0)
     if next(islice(expression.walk(), MOST_OPERATIONS, None), None):
         raise FormulaError(f"the formula needs more than {MOST_OPERATIONS:,} operations. Simplify it.")
     return expression
@@ -118,6 +121,8 @@ def _syntax(text: str) -> ast.expr:
         raise FormulaError("the formula is empty. Write a number or a formula, or remove the key.")
     if "#" in source:
         raise FormulaError("a formula cannot hold a # comment. Put the comment after the closing quote.")
+    if "," in text and (comma := re.search(r"(?<![\w.])\d+,\d+(?![\d.])", text)) and _is_decimal_comma(text, comma):
+        raise FormulaError(f"{comma[0]} looks like a decimal comma. Write a point, or a space after the comma.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -126,6 +131,15 @@ def _syntax(text: str) -> ast.expr:
         raise FormulaError(f"the formula cannot be read. {_syntax_advice(text)}") from None
     except (RecursionError, MemoryError):
         raise _too_deep() from None
+
+
+def _is_decimal_comma(text: str, comma: re.Match[str]) -> bool:
+    """min and max take any number of arguments, so max(0, 1,5 - a) would be read without complaint."""
+    folds = re.search(r"\b(min|max)\s*\([^()]*$", text[: comma.start()])
+    if not folds:
+        return bool(re.search(r",0\d", comma[0]))
+    arguments = re.sub(r"\([^()]*\)", "", text[folds.start() :].partition("(")[2]).partition(")")[0]
+    return bool(re.search(r",\s|,0\d", arguments))
 
 
 def _syntax_advice(text: str) -> str:
@@ -147,10 +161,14 @@ def _too_deep() -> FormulaError:
 
 
 class _Reader:
-    def __init__(self, variables: Sequence[str], parameters: Mapping[str, float]) -> None:
+    def __init__(self, variables: Sequence[str], definitions: Definitions) -> None:
         self.names = {name: variable(name) for name in variables}
-        self.names |= {name: number(value) for name, value in parameters.items()} | {"pi": number(math.pi)}
-        self.variables = variables
+        self.variables, self.functions = variables, dict(FUNCTIONS)
+        for name, value in {**definitions, "pi": math.pi}.items():
+            if isinstance(value, Steps):
+                self.functions[name] = partial(look_up, value), ("a",)
+            else:
+                self.names[name] = number(value)
 
     def read(self, node: ast.expr, depth: int) -> Expression:
         if depth > DEEPEST_NESTING:
@@ -188,16 +206,16 @@ class _Reader:
     def _name(self, name: str) -> Expression:
         if name in self.names:
             return self.names[name]
-        if name in FUNCTIONS:
-            raise FormulaError(f"{name} is a function. Write {name}({', '.join(FUNCTIONS[name][1])}).")
+        if name in self.functions:
+            raise FormulaError(f"{name} is a function. Write {name}({', '.join(self.functions[name][1])}).")
         raise FormulaError(unknown_name(name, self.variables, list(self.names)))
 
     def _call(self, name: str, arguments: list[Expression]) -> Expression:
         if name in self.names:
             raise FormulaError(f"{name} is not a function. Write a product with *, as in {name} * (...).")
-        if name not in FUNCTIONS:
-            raise FormulaError(f"there is no function {name}. {suggest(name, FUNCTIONS)}")
-        build, expected = FUNCTIONS[name]
+        if name not in self.functions:
+            raise FormulaError(f"there is no function or table {name}. {suggest(name, self.functions)}")
+        build, expected = self.functions[name]
         if not (len(arguments) >= 2 if "..." in expected else len(arguments) == len(expected)):
             raise FormulaError(f"{name} is given {len(arguments)} argument(s). Write {name}({', '.join(expected)}).")
         return build(*arguments)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from agegrid.arrays import Bools, Floats
 from agegrid.errors import CaseError, bad_value
 from agegrid.model.expression import Expression, number, variable
-from agegrid.model.formula import FormulaError, parse, unknown_name
+from agegrid.model.formula import Definitions, FormulaError, parse, unknown_name
 from agegrid.model.scan import changes, crossings
 
 RateSource = float | str | Callable[..., Any]
@@ -30,12 +30,12 @@ class Rate:
     function: Callable[..., Any] | None = None
 
     @classmethod
-    def read(cls, key: str, source: RateSource, variables: Sequence[str], parameters: Mapping[str, float]) -> "Rate":
+    def read(cls, key: str, source: RateSource, variables: Sequence[str], definitions: Definitions) -> "Rate":
         try:
             if callable(source):
-                used, function = _bind(source, variables, parameters)
+                used, function = _bind(source, variables, definitions)
                 return cls(key, source, used, function=function)
-            expression = parse(source, variables, parameters) if isinstance(source, str) else number(source)
+            expression = parse(source, variables, definitions) if isinstance(source, str) else number(source)
         except FormulaError as error:
             raise bad_value(key, source, str(error)) from None
         return cls(key, source, tuple(name for name in variables if name in expression.variables), expression)
@@ -95,7 +95,9 @@ class Rate:
         at = ", ".join(f"{name} = {point[name]:.6g}" for name in self.variables)
         where = f" at {at}, which the population can reach" if at else ""
         limit = ", or set model.max_age if nobody lives that long" if self.uses("a") else ""
-        if math.isnan(value):
+        if math.isnan(value) and (first := self._table_starts_after(point)) is not None:
+            problem = f"has no value{where}: its table starts at {first:.6g}. Add the younger ages to the table."
+        elif math.isnan(value):
             problem = f"is not a number{where}. Check each log, sqrt, power and hazard parameter{limit}."
         elif value < 0:
             fix = f"If it should be 0 there, write max(0, ...){limit}." if at else "Make it 0 or more."
@@ -103,6 +105,14 @@ class Rate:
         else:
             problem = f"overflows or is infinite{where}. Cap it with min(...){limit}."
         return self.error(f"this {problem}")
+
+    def _table_starts_after(self, point: Mapping[str, float]) -> float | None:
+        at = {name: np.asarray(value) for name, value in point.items()}
+        for node in self.expression.walk() if self.expression else ():
+            with np.errstate(all="ignore"):
+                if node.steps and math.isnan(node.steps.values[0]) and np.isnan(node.evaluate(at)):
+                    return node.steps.edges[0]
+        return None
 
     def error(self, problem: str) -> CaseError:
         return bad_value(self.key, self.source, problem)
@@ -157,9 +167,9 @@ def _switch_values(switch: Expression, name: str, others: Mapping[str, Floats], 
 
 
 def _bind(
-    function: Callable[..., Any], variables: Sequence[str], parameters: Mapping[str, float]
+    function: Callable[..., Any], variables: Sequence[str], definitions: Definitions
 ) -> tuple[tuple[str, ...], Callable[..., Any]]:
-    """The variables that a function names, and the function with the case's parameters filled in."""
+    """The variables that a function names, and the function with the case's parameters and tables filled in."""
     advice = f"Wrap it in a function whose arguments are named from {', '.join(variables)}."
     try:
         arguments = inspect.signature(function).parameters
@@ -168,9 +178,9 @@ def _bind(
     for name, argument in arguments.items():
         if argument.kind not in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY):
             raise FormulaError(f"its arguments cannot be given by name. {advice}")
-        if name not in variables and name not in parameters and argument.default is argument.empty:
-            raise FormulaError(unknown_name(name, variables, [*variables, *parameters]))
-    given = {name: value for name, value in parameters.items() if name in arguments}
+        if name not in variables and name not in definitions and argument.default is argument.empty:
+            raise FormulaError(unknown_name(name, variables, [*variables, *definitions]))
+    given = {name: value for name, value in definitions.items() if name in arguments}
     used = tuple(name for name in variables if name in arguments)
     return used, partial(function, **given) if given else function
 

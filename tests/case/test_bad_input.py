@@ -37,7 +37,7 @@ END = "\n[time]\nend = 2\n"
         ('[solver]\nmethod = "hierachy"' + END, ["Did you mean hierarchy?"]),
         ('[solver]\nmemory = "lots"' + END, ["solver.memory", "4 GB"]),
         ("[parameters]\nn = 3" + END, ["parameters.n"]),
-        ('[tables.m]\nfile = "m.csv"' + END, ["does not support"]),
+        ('[tables.m]\nfile = "m.csv"' + END, ["tables.m.kind is missing"]),
         (END + "times = [3]", ["time.times", "time.end"]),
         (END + "every = 1e-9", ["output times"]),
         ('[model]\nbirth = "1 / n"\n[solver]\nmethod = "branching"' + END, ["model.birth uses n", "closure"]),
