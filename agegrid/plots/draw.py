@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from agegrid.errors import bad_value
-from agegrid.plots import ages, sizes, studies, sweeps
+from agegrid.plots import ages, rates, sizes, studies, sweeps
 from agegrid.plots.style import styled
 from agegrid.results.files import FIGURES, load_result, replacing
 
@@ -21,6 +21,7 @@ _DRAW = {
     "age_windows": ages.age_windows,
     "pair_correlation": ages.pair_correlation,
     "twins": ages.twins,
+    "rates": rates.table_rates,
     "convergence": studies.convergence,
     "validation": studies.validation,
     "verdicts": studies.verdicts,

@@ -23,6 +23,7 @@ FIGURES = {
         "age_windows",
         "pair_correlation",
         "twins",
+        "rates",
     ),
     "convergence": ("convergence",),
     "validation": ("validation", "verdicts"),
