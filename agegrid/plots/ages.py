@@ -19,6 +19,12 @@ from agegrid.plots.style import (
     panels,
     some_times,
 )
+from agegrid.results.positions import POSITIONS, integral
+
+
+def _by_age(result: xr.Dataset, name: str, **place: int) -> Floats:
+    """A variable's values, integrated over any positions."""
+    return integral(result, result[name].isel(place), POSITIONS).values
 
 
 def _age_axis(axes: Axes, result: xr.Dataset, shown: Floats, name: str) -> None:
@@ -31,7 +37,7 @@ def _age_axis(axes: Axes, result: xr.Dataset, shown: Floats, name: str) -> None:
 def age_density(result: xr.Dataset) -> Figure | None:
     if "density" not in result:
         return None
-    through_time, edges, density = result.sizes["t"] > 7, age_edges(result), result["density"].values
+    through_time, edges, density = result.sizes["t"] > 7, age_edges(result), _by_age(result, "density")
     figure, axes = panels(result.attrs["title"], 1 + through_time)
     for index, colour, name in some_times(result):
         axes[-1].stairs(density[index], edges, color=colour, lw=1.5, label=name)
@@ -56,7 +62,7 @@ def ages_by_size(result: xr.Dataset) -> Figure | None:
     if not chances.sum() > 0:
         return None
     sizes = np.unique(1 + np.searchsorted(np.cumsum(chances) / chances.sum(), [0.03, 0.5, 0.97]))
-    profiles = result["marginal"].values[-1, sizes] / chances[sizes - 1, None]
+    profiles = _by_age(result, "marginal", t=-1)[sizes] / chances[sizes - 1, None]
     figure, (axes,) = panels(f"{result.attrs['title']}, at t = {float(result['t'][-1]):.4g}")
     for size, profile, colour, line in zip(sizes, profiles, COLOURS, ("-", "--", ":"), strict=False):
         axes.stairs(profile, age_edges(result), color=colour, lw=1.6, ls=line, label=f"n = {size}")
@@ -68,7 +74,7 @@ def pair_correlation(result: xr.Dataset) -> Figure | None:
     if "pair_density" not in result or not result["pair_density"].values[-1].any():
         return None
     figure, axes = panels(f"{result.attrs['title']}, at t = {float(result['t'][-1]):.4g}", 2)
-    pairs, density, edges = result["pair_density"].values[-1], result["density"].values[-1], age_edges(result)
+    pairs, density, edges = _by_age(result, "pair_density", t=-1), _by_age(result, "density", t=-1), age_edges(result)
     image = axes[0].pcolormesh(edges, edges, pairs, vmin=0, rasterized=True)
     figure.colorbar(image, label=label(result, "expected pairs", -2))
     present = np.where(density > 1e-3 * density.max(), density, np.nan)
@@ -104,7 +110,7 @@ def twins(result: xr.Dataset) -> Figure | None:
         axes[1].stairs(result[variable].values[-1], edges, color=colour, lw=1.6, ls=line, label=f"{name}, {last}")
     axes[0].set(xlabel=label(result, "time"), ylabel="expected number", ylim=(0, None))
     axes[0].legend()
-    _age_axis(axes[1], result, result["density"].values[-1], "expected number")
+    _age_axis(axes[1], result, _by_age(result, "density", t=-1), "expected number")
     if "twin_probability" in result:
         chances = result["twin_probability"].values[-1]
         chances = chances[: occupied(chances.sum(axis=1)).stop, : occupied(chances.sum(axis=0)).stop]

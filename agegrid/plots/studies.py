@@ -5,9 +5,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from agegrid.arrays import Floats
 from agegrid.plots.style import BLUE, COLOURS, MARKERS, RED, age_edges, label, logarithmic, occupied, panels
+from agegrid.results.positions import edges_of
 
 _FLOOR = 1e-16
+_VALIDATED = ("probability", "mean", "density", "position_density")
 
 
 def convergence(study: xr.Dataset) -> Figure:
@@ -32,37 +35,39 @@ def convergence(study: xr.Dataset) -> Figure:
     return figure
 
 
+def _compared(study: xr.Dataset, name: str) -> tuple[Floats, Floats | None, list[Floats], str, str]:
+    """One panel's points, cell edges if it has any, solved and simulated values with their errors, and axis labels."""
+    values = [study[key].values for key in (name, f"simulated_{name}", f"simulated_{name}_stderr")]
+    last = f"at t = {float(study['t'][-1]):.4g}"
+    if name == "mean":
+        return study["t"].values, None, values, label(study, "time"), "mean size"
+    if name == "position_density":
+        title = f"individuals {last} (per unit length)"
+        if "y" in study.dims:
+            row = int(values[0].sum(axis=0).argmax())
+            values = [each[:, row] for each in values]
+            title = f"individuals {last}, y = {float(study['y'][row]):.3g}\n(per unit area)"
+        return study["x"].values, edges_of(study, "x"), values, "position x", title
+    part = occupied(np.array([values[0][-1], values[1][-1]]))
+    values = [each[-1, part] for each in values]
+    if name == "probability":
+        return study["n"].values[part], None, values, "population size n", f"P(size = n) {last}"
+    edges = age_edges(study)[part.start :][: len(values[0]) + 1]
+    return study["age"].values[part], edges, values, label(study, "age"), label(study, f"individuals {last}", -1)
+
+
 def validation(study: xr.Dataset) -> Figure | None:
     """The solver as lines, and simulation as points with bars of two standard errors."""
     if "simulated_mean" not in study:
         return None
-    shown = [name for name in ("probability", "mean", "density") if name in study and f"simulated_{name}" in study]
+    shown = [name for name in _VALIDATED if name in study and f"simulated_{name}_stderr" in study]
     figure, axes = panels(study.attrs["title"], len(shown), 2)
-    last = f"at t = {float(study['t'][-1]):.4g}"
     for name, top, bottom in zip(shown, axes, axes[len(shown) :], strict=False):
-        solved, simulated, error = (
-            study[key].values for key in (name, f"simulated_{name}", f"simulated_{name}_stderr")
-        )
-        points, across, title = study["t"].values, label(study, "time"), "mean size"
-        if name != "mean":
-            part = occupied(np.array([solved[-1], simulated[-1]]))
-            solved, simulated, error = solved[-1, part], simulated[-1, part], error[-1, part]
-            points, across, title = (
-                study["n"].values[part] if name == "probability" else study["age"].values[part],
-                "population size n",
-                f"P(size = n) {last}",
-            )
-        if name == "density":
-            across, title = label(study, "age"), label(study, f"individuals {last}", -1)
-            top.stairs(
-                solved,
-                age_edges(study)[part.start :][: len(solved) + 1],
-                color=BLUE,
-                lw=1.5,
-                label=study.attrs["method"],
-            )
-        else:
+        points, edges, (solved, simulated, error), across, title = _compared(study, name)
+        if edges is None:
             top.plot(points, solved, color=BLUE, label=study.attrs["method"])
+        else:
+            top.stairs(solved, edges, color=BLUE, lw=1.5, label=study.attrs["method"])
         few = slice(None, None, 1 + len(points) // 60)
         top.errorbar(
             points[few],

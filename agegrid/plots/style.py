@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from agegrid.arrays import Floats
+from agegrid.results.positions import edges_of
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
@@ -73,8 +74,7 @@ def some_times(result: xr.Dataset, most: int = 5) -> list[tuple[int, Any, str]]:
 
 
 def age_edges(result: xr.Dataset) -> Floats:
-    bounds = result["age_bounds"].values
-    return np.append(bounds[:, 0], bounds[-1, 1])
+    return edges_of(result, "age")
 
 
 def edges_around(points: Floats) -> Floats:

@@ -8,11 +8,13 @@ import xarray as xr
 from agegrid.case.case import Case
 from agegrid.errors import Refusal
 from agegrid.exact import closed_forms
+from agegrid.results.positions import AGES, POSITIONS, integral, space_axes
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import Progress
 from agegrid.solving.methods import NAMES, method
 from agegrid.solving.solve import solve_quietly
-from agegrid.studies.comparisons import FALSE_ALARM, Comparison, against_answer, against_simulation, arrays
+from agegrid.studies.batches import Simulation, arrays, simulate
+from agegrid.studies.comparisons import FALSE_ALARM, Comparison, against_answer, against_simulation
 
 _SECONDS_FOR_EACH_METHOD = 10.0
 _KEPT = ("probability", "mean", "density")
@@ -20,14 +22,13 @@ _KEPT = ("probability", "mean", "density")
 
 def validate(case: Case, progress: Progress | None = None) -> xr.Dataset:
     """Compare a case's solution with everything independent that applies. See the attribute `passed`."""
-    simulated = case.with_settings({"solver.method": "montecarlo"})
     subject = case.with_settings({"solver.method": "auto"}) if case.settings.solver.method == "montecarlo" else case
     result, skipped = solve_quietly(subject, progress), list[str]()
     comparisons, simulation = list[Comparison](), None
     if result.attrs["method"] != "montecarlo":
         try:
-            simulation = solve_quietly(simulated, progress)
-            comparisons += against_simulation(result, simulation)
+            simulation = simulate(case, progress)
+            comparisons += against_simulation(result, simulation.result, simulation.sums)
         except Refusal as refusal:
             skipped.append(f"montecarlo: {refusal.args[0]}")
     # Without an error estimate there is nothing to judge an exact answer by.
@@ -70,17 +71,38 @@ def _other_answers(
             skipped.append(f"{name}: too large to finish in {_SECONDS_FOR_EACH_METHOD:g} s.")
 
 
+def _kept(result: xr.Dataset, sums: Fields | None = None) -> xr.Dataset:
+    """What the plots show. In space the density is kept by age, and by position at the last time."""
+    names = [name + suffix for name in _KEPT for suffix in ("", "_stderr") if name + suffix in result]
+    bounds = [f"{axis}_bounds" for axis in ("age", *space_axes(result)) if "density" in result]
+    kept = result[names + bounds]
+    if not space_axes(result):
+        return kept
+    kept, density = kept.drop_vars("density_stderr", errors="ignore"), result["density"]
+    by_age = {key: density.attrs[key] for key in ("long_name", "units")}
+    by_position = {"long_name": "expected individuals per unit length or area, at the last time", "units": "1"}
+    kept["density"] = integral(result, density, POSITIONS).assign_attrs(by_age)
+    kept["position_density"] = integral(result, density.isel(t=-1, drop=True), AGES).assign_attrs(by_position)
+    if sums:
+        for name, batches in (
+            ("density", sums["density by age"]),
+            ("position_density", sums["density by position"][:, -1]),
+        ):
+            about = kept[name].attrs | {"long_name": f"standard error of {name}"}
+            kept[f"{name}_stderr"] = kept[name].dims, batches.std(axis=0, ddof=1) / np.sqrt(len(batches)), about
+    return kept
+
+
 def _report(
-    result: xr.Dataset, simulation: xr.Dataset | None, comparisons: list[Comparison], skipped: list[str]
+    result: xr.Dataset, simulation: Simulation | None, comparisons: list[Comparison], skipped: list[str]
 ) -> xr.Dataset:
-    shown = [name for name in _KEPT if name in result]
-    report = result[shown + ["age_bounds"] * ("density" in shown)]
+    report = _kept(result)
+    shown = [name for name in (*_KEPT, "position_density") if name in report]
     if simulation is not None:
-        names = {name + suffix: f"simulated_{name}{suffix}" for name in shown for suffix in ("", "_stderr")}
-        report = xr.merge(
-            [report, simulation[list(names)].rename(names)], join="outer", compat="override", fill_value=0.0
-        )
-        report.attrs |= {key: simulation.attrs[key] for key in ("seed", "replicates")}
+        theirs = _kept(simulation.result, simulation.sums)
+        names = {name: f"simulated_{name}" for name in map(str, theirs) if name.removesuffix("_stderr") in shown}
+        report = xr.merge([report, theirs[list(names)].rename(names)], join="outer", compat="override", fill_value=0.0)
+        report.attrs |= {key: simulation.result.attrs[key] for key in ("seed", "replicates")}
     for variable in report.data_vars.values():
         variable.attrs.pop("ancillary_variables", None)
     columns = {
