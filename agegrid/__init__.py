@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from agegrid.case.shipped import new_case
     from agegrid.demography.leslie import leslie_matrix
     from agegrid.model.rate import hazard
+    from agegrid.plots.animation import animate
     from agegrid.plots.draw import plot
     from agegrid.results.files import save
     from agegrid.results.windows import window_covariance, window_mean, window_variance
@@ -35,6 +36,7 @@ _HOMES = {
     "sweep": "studies.sweeps.sweep",
     "save": "results.files",
     "plot": "plots.draw",
+    "animate": "plots.animation",
     "window_mean": "results.windows",
     "window_variance": "results.windows",
     "window_covariance": "results.windows",
@@ -48,6 +50,7 @@ __all__ = [
     "CaseError",
     "Refusal",
     "__version__",
+    "animate",
     "check",
     "converge",
     "exact",

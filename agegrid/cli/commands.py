@@ -33,6 +33,7 @@ Changes = Annotated[
     ),
 ]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots.")]
+Animate = Annotated[bool, typer.Option("--animate", help="Also write animation.gif, a frame for each output time.")]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Start N Dask workers on this machine, and use them.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")]
 
@@ -54,17 +55,24 @@ def _options(
 
 @app.command()
 def run(
-    path: CasePath, out: Out = None, method: Method = None, changes: Changes = None, no_plots: NoPlots = False
+    path: CasePath,
+    out: Out = None,
+    method: Method = None,
+    changes: Changes = None,
+    no_plots: NoPlots = False,
+    animate: Animate = False,
 ) -> None:
     """Solve a case, and write result.nc and plots."""
-    from agegrid.cli.reports import result_summary
+    from agegrid.cli.reports import result_summary, size_notes
     from agegrid.solving.solve import solve_quietly
 
     case, directory, started = read_case(path, method, changes), directory_for(path, out), time.perf_counter()
+    for note in size_notes(case):
+        print(f"Note: {note}", file=sys.stderr)
     with show_progress() as progress:
         result = solve_quietly(case, progress)
     seconds = time.perf_counter() - started
-    raise typer.Exit(write(result, directory / "result.nc", result_summary(result, seconds), not no_plots))
+    raise typer.Exit(write(result, directory / "result.nc", result_summary(result, seconds), not no_plots, animate))
 
 
 @app.command()
@@ -147,11 +155,14 @@ def plot(
         Path | None, typer.Option("--out", metavar="DIR", help="Where to write. Default: beside it.")
     ] = None,
     format: Annotated[str, typer.Option(help="png, pdf or svg.")] = "png",
+    animate: Animate = False,
 ) -> None:
     """Draw a stored result or study again."""
-    from agegrid.results.files import find_result
+    from agegrid.results.files import ANIMATION_FILE, find_result
 
     file = find_result(path)
+    if animate:
+        print(f"Wrote {agegrid.animate(file, (out or file.parent) / ANIMATION_FILE)}")
     for written in agegrid.plot(file, out or file.parent, format):
         print(f"Wrote {written}")
 

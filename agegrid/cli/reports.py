@@ -8,12 +8,14 @@ import numpy as np
 import xarray as xr
 
 from agegrid.case.case import Case
+from agegrid.results.variables import result_bytes
 from agegrid.solvers.base import in_bytes, in_time
 
 if TYPE_CHECKING:
     from agegrid.solving.check import Report
 
 _SUMMARIES = ("growth_rate", "net_reproduction", "generation_time", "life_expectancy", "ultimate_extinction")
+_LARGE_RESULT = 2e8  # bytes
 _MOST_TIMES = 6
 
 
@@ -41,13 +43,26 @@ def _tables(case: Case) -> list[str]:
     ]
 
 
+def _cells(counts: object) -> str:
+    return " × ".join(map(str, np.ravel(np.asarray(counts))))
+
+
+def size_notes(case: Case) -> list[str]:
+    """A warning, before the run, of a large result."""
+    if (size := result_bytes(case, 0) * (2 if case.tolerance else 1)) < _LARGE_RESULT:
+        return []
+    keys = ["fewer output times", "a wider output.age_step"] + ["fewer grid.cells"] * bool(case.population.habitat)
+    keys += ["no output.pairs"] * case.settings.output.pairs
+    return [f"The result will hold about {in_bytes(size)}, before compression. For less, ask for {' or '.join(keys)}."]
+
+
 def _how(result: xr.Dataset) -> list[str]:
     about = result.attrs
     details = [f"{about['replicates']:,} replicates, seed {about['seed']}"] if about["method"] == "montecarlo" else []
     if "grid_steps" in about:
         details.append(f"{', '.join(map(str, np.atleast_1d(about['grid_steps'])))} steps")
     if "cells" in about:
-        details.append(f"{' × '.join(map(str, np.atleast_1d(about['cells'])))} cells")
+        details.append(f"{_cells(about['cells'])} cells")
     phrases = {
         "order": "order {}",
         "age_of_maturity": "adults counted from age {:.4g}",
@@ -96,7 +111,7 @@ def check_summary(case: Case, report: "Report") -> str:
         f"The case is sound: {len(case.times)} output times, and "
         + ("no bound on the size was found." if largest is None else f"the size never exceeds {largest:,}."),
         *_tables(case),
-        *map(_note, case.notes),
+        *map(_note, (*case.notes, *size_notes(case))),
         f"Method: {report.method}{chosen}. It needs {report.cost}.",
         "",
         table(["method", "states", "memory", "rough time", ""], rows),
@@ -116,6 +131,7 @@ def convergence_summary(study: xr.Dataset) -> str:
     header = [
         "steps",
         "step",
+        *["cells"] * ("cells" in study),
         *(word for name in study["quantity_name"].values for word in (str(name), "order")),
         "extrapolated",
     ]
@@ -127,6 +143,7 @@ def convergence_summary(study: xr.Dataset) -> str:
             [
                 str(int(grid["steps"])),
                 f"{float(grid['step']):.4g}",
+                *([_cells(grid["cells"].values)] if "cells" in study else []),
                 *cells,
                 number(float(grid["extrapolated_error"]), ".1e"),
             ]

@@ -110,9 +110,9 @@ def _bar() -> Iterator[Callable[[str, float], None]]:
         yield draw
 
 
-def write(dataset: "xr.Dataset", file: Path, summary: str, with_plots: bool) -> int:
+def write(dataset: "xr.Dataset", file: Path, summary: str, with_plots: bool, animated: bool = False) -> int:
     """Save, draw and report. Returns the exit status."""
-    from agegrid.results.files import FIGURES
+    from agegrid.results.files import ANIMATION_FILE, FIGURES
 
     agegrid.save(dataset, file)
     drawn, problems = list[Path](), [dataset.attrs["shortfall"]] if "shortfall" in dataset.attrs else []
@@ -120,8 +120,14 @@ def write(dataset: "xr.Dataset", file: Path, summary: str, with_plots: bool) -> 
         drawn = agegrid.plot(dataset, file.parent) if with_plots else []
     except AgegridError as error:
         problems.append(f"The plots are missing: {error}")
+    try:
+        drawn += [agegrid.animate(dataset, file.parent / ANIMATION_FILE)] if animated else []
+    except AgegridError as error:
+        problems.append(f"The animation is missing: {error}")
     # A plot of an earlier run beside this result would mislead.
-    for stale in {file.parent / f"{name}.png" for name in FIGURES[dataset.attrs.get("study", "result")]} - set(drawn):
+    kind = dataset.attrs.get("study", "result")
+    names = [f"{name}.png" for name in FIGURES[kind]] + [ANIMATION_FILE] * (kind == "result")
+    for stale in {file.parent / name for name in names} - set(drawn):
         with suppress(OSError):
             stale.unlink()
     print(summary)

@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from agegrid.errors import bad_value
-from agegrid.plots import ages, rates, sizes, studies, sweeps
+from agegrid.plots import ages, rates, sizes, space, studies, sweeps
 from agegrid.plots.style import styled
 from agegrid.results.files import FIGURES, load_result, replacing
 
@@ -22,6 +22,7 @@ _DRAW = {
     "pair_correlation": ages.pair_correlation,
     "twins": ages.twins,
     "rates": rates.table_rates,
+    **space.SPACE_FIGURES,
     "convergence": studies.convergence,
     "validation": studies.validation,
     "verdicts": studies.verdicts,

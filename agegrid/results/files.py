@@ -11,7 +11,7 @@ import xarray as xr
 from agegrid.errors import AgegridError
 from agegrid.version import FORMAT_VERSION
 
-RESULT_FILE = "result.nc"
+RESULT_FILE, ANIMATION_FILE = "result.nc", "animation.gif"
 # The figures that may be drawn beside each kind of file.
 FIGURES = {
     "result": (
@@ -24,6 +24,10 @@ FIGURES = {
         "pair_correlation",
         "twins",
         "rates",
+        "age_and_position",
+        "position_density",
+        "maps",
+        "pairs_and_distance",
     ),
     "convergence": ("convergence",),
     "validation": ("validation", "verdicts"),

@@ -41,7 +41,7 @@ def solve_quietly(case: Case, progress: Progress | None = None, *, share: Keys |
         for suffix in ("", "_error", "_stderr"):
             if "probability" + suffix in fields:
                 fields["extinction" + suffix] = fields["probability" + suffix][:, 0]
-        fields |= window_fields(fields, case.age_edges, case.settings.output.windows)
+        fields |= window_fields(fields, case.age_edges, case.settings.output.windows, case.cell_edges)
         if case.settings.output.meanfield:
             mean_field = case.with_settings({"solver.method": "meanfield"})
             fields["meanfield_mean"] = _solution(mean_field, space)[1].fields["mean"]

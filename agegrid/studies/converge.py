@@ -25,7 +25,8 @@ _ROUNDING = 1e-11
 def converge(case: Case, grids: int = 6, progress: Progress | None = None) -> xr.Dataset:
     """Errors and observed orders on up to this many grids, which start from `grid.step` if that is given.
 
-    Each grid's error is its distance from the value extrapolated from them all.
+    Each grid's error is its distance from the value extrapolated from them all. In space the cells are refined
+    in proportion to the step.
     """
     with case.blamed(), workspace(case, progress) as space:
         solver = _grid_solver(case, space)
@@ -62,6 +63,9 @@ def converge(case: Case, grids: int = 6, progress: Progress | None = None) -> xr
             "grid", [np.nan] * (FEWEST_GRIDS - 1) + estimates, "estimated error after extrapolating this far"
         ),
     }
+    if solver.mesh.spacing:
+        cells = [solver.mesh.cells(refinement) for refinement in refinements]
+        variables["cells"] = _variable(("grid", "axis"), cells, "number of cells along each axis of space")
     attributes = global_attributes(case) | {
         "study": "convergence",
         "method": solver.name,
