@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from agegrid import exact
-from validation.benchmarks import accuracy, against_peers, cases, main, table
+from validation.benchmarks import accuracy, against_peers, cases, in_space, main, table
 from validation.benchmarks.baselines import simulation_loops, sparse_cohorts
 from validation.benchmarks.timing import solve
 
@@ -59,6 +59,18 @@ def test_py_pde_gives_the_mean():
     )
     mean = float(solve(cases.changed(cases.MCKENDRICK, time={"end": 2}))["mean"][-1])
     assert float(printed) == pytest.approx(mean, rel=1e-3)
+
+
+@pytest.mark.skipif(not find_spec("pde"), reason="py-pde is not installed")
+def test_py_pde_gives_the_mean_in_space():
+    code = "from py_pde_in_space import compiled_mean; print(compiled_mean(100, 12, 1)(1))"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code],
+        cwd=Path(sparse_cohorts.__file__).parent,
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+    )
+    keys = cases.changed(in_space.HOSTILE_GRADIENT, time={"end": 1}, solver={"tolerance": 1e-3})
+    assert float(printed) == pytest.approx(float(solve(keys)["mean"][-1]), rel=3e-3)
 
 
 def test_birdepy_gives_the_logistic_chain():

@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from validation.benchmarks import against_handwritten, against_peers, against_simulation, large_runs, start_up
+from validation.benchmarks import against_handwritten, against_peers, against_simulation, in_space, large_runs, start_up
 from validation.benchmarks.table import HEADINGS, Row, line, machine, markdown
 from validation.benchmarks.timing import Stopwatch
 
@@ -22,6 +22,8 @@ BENCHMARKS: dict[str, Callable[[Stopwatch], Iterator[Row]]] = {
         against_simulation.colony,
         against_peers.py_pde,
         against_peers.birdepy,
+        in_space.gradient,
+        in_space.large_map,
         large_runs.memory,
         large_runs.threads,
         start_up.shell,
