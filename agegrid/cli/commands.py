@@ -59,18 +59,20 @@ def run(
     out: Out = None,
     method: Method = None,
     changes: Changes = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     no_plots: NoPlots = False,
     animate: Animate = False,
 ) -> None:
     """Solve a case, and write result.nc and plots."""
-    from agegrid.cli.reports import result_summary, size_notes
-    from agegrid.solving.solve import solve_quietly
+    from agegrid.cli.summary import result_summary, size_notes
+    from agegrid.solving.solve import solve_to_contents
 
     case, directory, started = read_case(path, method, changes), directory_for(path, out), time.perf_counter()
     for note in size_notes(case):
         print(f"Note: {note}", file=sys.stderr)
     with show_progress() as progress:
-        result = solve_quietly(case, progress)
+        result = solve_to_contents(case, progress, workers=workers, scheduler=scheduler)
     seconds = time.perf_counter() - started
     raise typer.Exit(write(result, directory / "result.nc", result_summary(result, seconds), not no_plots, animate))
 

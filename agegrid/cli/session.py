@@ -17,6 +17,8 @@ from agegrid.errors import AgegridError, CaseError
 if TYPE_CHECKING:
     import xarray as xr
 
+    from agegrid.results.contents import Contents
+
 _TEXT_KEYS = ("title", "time.unit")
 
 
@@ -110,18 +112,26 @@ def _bar() -> Iterator[Callable[[str, float], None]]:
         yield draw
 
 
-def write(dataset: "xr.Dataset", file: Path, summary: str, with_plots: bool, animated: bool = False) -> int:
+def write(dataset: "xr.Dataset | Contents", file: Path, summary: str, with_plots: bool, animated: bool = False) -> int:
     """Save, draw and report. Returns the exit status."""
-    from agegrid.results.files import ANIMATION_FILE, FIGURES
+    from agegrid.results.contents import Contents
+    from agegrid.results.files import ANIMATION_FILE, FIGURES, save, save_contents
 
-    agegrid.save(dataset, file)
+    if isinstance(dataset, Contents):
+        save_contents(dataset, file)
+    else:
+        save(dataset, file)
     drawn, problems = list[Path](), [dataset.attrs["shortfall"]] if "shortfall" in dataset.attrs else []
+
+    def labelled() -> "xr.Dataset":
+        return dataset.to_xarray() if isinstance(dataset, Contents) else dataset
+
     try:
-        drawn = agegrid.plot(dataset, file.parent) if with_plots else []
+        drawn += agegrid.plot(labelled(), file.parent) if with_plots else []
     except AgegridError as error:
         problems.append(f"The plots are missing: {error}")
     try:
-        drawn += [agegrid.animate(dataset, file.parent / ANIMATION_FILE)] if animated else []
+        drawn += [agegrid.animate(labelled(), file.parent / ANIMATION_FILE)] if animated else []
     except AgegridError as error:
         problems.append(f"The animation is missing: {error}")
     # A plot of an earlier run beside this result would mislead.

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from agegrid.cli.reports import table
 from agegrid.cli.session import parse_value
+from agegrid.cli.summary import table, with_error
 from agegrid.errors import CaseError
 from agegrid.results.sweeps import at_end, error_at_end, value_label, when
 from agegrid.solvers.base import in_time
@@ -75,7 +75,7 @@ def sweep_summary(study: xr.Dataset, seconds: float) -> str:
     rows = [
         [
             *(value_label(key.values[place]) for key, place in zip(keys, index, strict=True)),
-            *(_with_error(float(values[index]), float(errors[index])) for values, errors in columns),
+            *(with_error(float(values[index]), float(errors[index])) for values, errors in columns),
             str(study["method"].values[index]),
             _STATUSES[status.values[index]],
         ]
@@ -91,11 +91,3 @@ def sweep_summary(study: xr.Dataset, seconds: float) -> str:
     counts = f"Solved {status.size - failed - reused:,} of {status.size:,} points in {in_time(seconds)}"
     counts += f"; {reused:,} reused from an earlier run" * bool(reused) + f"; {failed:,} failed" * bool(failed)
     return "\n".join([*lines, "", *(f"Note: {note}" for note in notes), counts + "."])
-
-
-def _with_error(value: float, error: float) -> str:
-    if math.isnan(value):
-        return "-"
-    if value == 0 or not 1e-12 * abs(value) < error < math.inf:
-        return f"{value:.8g}"
-    return f"{value:.{min(10, max(2, 1 + math.ceil(math.log10(abs(value) / error))))}g} ± {error:.1g}"

@@ -5,11 +5,11 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from agegrid.arrays import Floats, padded
 from agegrid.case.case import Case
 from agegrid.model.habitat import AXES
+from agegrid.results.contents import Array, Contents
 from agegrid.results.variables import Fields, describe
 from agegrid.version import FORMAT_VERSION, __version__
 
@@ -41,7 +41,7 @@ def time_units(label: str | None, power: int) -> str:
     return "1"
 
 
-def build_dataset(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> xr.Dataset:
+def build_contents(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> Contents:
     lengths: dict[str, int] = {}
     for name, values in fields.items():
         for dimension, length in zip(describe(name).dimensions_in(case), values.shape, strict=True):
@@ -58,13 +58,13 @@ def build_dataset(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> 
         if companions := [name + suffix for suffix in ("_error", "_stderr") if name + suffix in fields]:
             about["ancillary_variables"] = " ".join(companions)
         shape = tuple(lengths[dimension] for dimension in dimensions)
-        variables[name] = xr.Variable(dimensions, padded(fields[name], shape), about)
+        variables[name] = Array(dimensions, np.asarray(padded(fields[name], shape)), about)
 
-    coordinates = {"t": xr.Variable("t", case.times, {"long_name": "time", "units": time_units(unit, 1)})}
+    coordinates = {"t": Array(("t",), case.times, {"long_name": "time", "units": time_units(unit, 1)})}
     for dimension, length in lengths.items():
         if dimension in _COUNTS:
             about = {"long_name": _COUNTS[dimension], "units": "1"}
-            coordinates[dimension] = xr.Variable(dimension, np.arange(length), about)
+            coordinates[dimension] = Array((dimension,), np.arange(length), about)
         elif dimension.startswith("age"):
             about = {"long_name": "age", "units": time_units(unit, 1)}
             about["comment"] = "Cells are [lo, hi). The last one also holds anyone older."
@@ -73,13 +73,13 @@ def build_dataset(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> 
             about = {"long_name": f"position along {dimension[0]}", "units": "1", "comment": "Cells are [lo, hi)."}
             edges = case.cell_edges[AXES.index(dimension[0])]
             coordinates[dimension], variables[f"{dimension}_bounds"] = _axis(dimension, edges, about)
-    return xr.Dataset(variables, coordinates, global_attributes(case) | dict(attributes))
+    return Contents(variables | coordinates, global_attributes(case) | dict(attributes))
 
 
-def _axis(dimension: str, edges: Floats, about: dict[str, str]) -> tuple[xr.Variable, xr.Variable]:
+def _axis(dimension: str, edges: Floats, about: dict[str, str]) -> tuple[Array, Array]:
     about = about | {"bounds": f"{dimension}_bounds"}
-    bounds = xr.Variable((dimension, "bound"), np.column_stack((edges[:-1], edges[1:])))
-    return xr.Variable(dimension, (edges[:-1] + edges[1:]) / 2, about), bounds
+    bounds = Array((dimension, "bound"), np.column_stack((edges[:-1], edges[1:])), {})
+    return Array((dimension,), (edges[:-1] + edges[1:]) / 2, about), bounds
 
 
 def global_attributes(case: Case) -> dict[str, Any]:

@@ -2,14 +2,18 @@
 
 import os
 import secrets
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from agegrid.errors import AgegridError
+from agegrid.results.contents import Contents
 from agegrid.version import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 RESULT_FILE, ANIMATION_FILE = "result.nc", "animation.gif"
 # The figures that may be drawn beside each kind of file.
@@ -34,6 +38,7 @@ FIGURES = {
     "sweep": ("sweep",),
 }
 _COMPRESS_ABOVE = 20_000
+_NETCDF = threading.Lock()  # the library crashes when two threads are in it
 
 
 @contextmanager
@@ -66,15 +71,35 @@ def check_writable(directory: Path) -> None:
         raise AgegridError(f"cannot write to {directory}: permission denied. Choose another with --out.")
 
 
-def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+def save(dataset: "xr.Dataset", path: str | os.PathLike[str]) -> Path:
     """Write a dataset as netCDF. An earlier file survives any failure, and may be open elsewhere."""
-    encoding = {
-        name: {"_FillValue": None} | ({"zlib": True, "complevel": 1} if variable.size > _COMPRESS_ABOVE else {})
-        for name, variable in dataset.variables.items()
-    }
-    with replacing(Path(path)) as temporary:
+    encoding = {name: {"_FillValue": None} | _compression(array.size) for name, array in dataset.variables.items()}
+    for name, index in dataset.indexes.items():
+        if index.inferred_type == "string":  # in CF a coordinate is a number, and labels are arrays of characters
+            encoding[name] = {"dtype": "S1", "char_dim_name": f"{name}_characters"}
+    with _NETCDF, replacing(Path(path)) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
     return Path(path)
+
+
+def save_contents(contents: Contents, path: Path) -> None:
+    """Write the file that `save` would, without xarray."""
+    import netCDF4
+
+    with _NETCDF, replacing(path) as temporary, netCDF4.Dataset(temporary, "w") as file:
+        file.setncatts(contents.attrs)
+        for name, (dimensions, values, about) in contents.variables.items():
+            for dimension, length in zip(dimensions, values.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.createDimension(dimension, length)
+            variable = file.createVariable(name, values.dtype, dimensions, **_compression(values.size))
+            variable.setncatts(about)
+            variable.set_auto_maskandscale(False)
+            variable[...] = values
+
+
+def _compression(size: int) -> dict[str, Any]:
+    return {"zlib": True, "complevel": 1} if size > _COMPRESS_ABOVE else {}
 
 
 def find_result(path: str | os.PathLike[str]) -> Path:
@@ -87,10 +112,13 @@ def find_result(path: str | os.PathLike[str]) -> Path:
     return file
 
 
-def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
+def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
+    import xarray as xr
+
     file = find_result(path)
     try:
-        dataset = xr.load_dataset(file, engine="netcdf4")
+        with _NETCDF:
+            dataset = xr.load_dataset(file, engine="netcdf4")
         version = int(dataset.attrs["format_version"])
     except (OSError, ValueError, KeyError):
         raise AgegridError(f"{file}: this is not a result of agegrid. Give a {RESULT_FILE}.") from None

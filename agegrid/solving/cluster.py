@@ -1,6 +1,7 @@
 """Run tasks on Dask workers, started here on loopback or found at a scheduler's address."""
 
 import logging
+import pickle
 import queue
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -11,6 +12,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from agegrid.errors import AgegridError, Refusal, bad_value
+from agegrid.solvers.base import Progress
 from agegrid.version import __version__
 
 Label = TypeVar("Label")
@@ -21,12 +23,9 @@ _TASKS_PER_THREAD = 3
 
 
 class Cluster(ExitStack):
-    """`workers` new processes, or those of `scheduler`: an address or a `distributed.Client`.
+    """`workers` new processes, or those of `scheduler`: an address or a Client. Nothing starts until it is needed."""
 
-    Nothing starts until there is a task. `waiting` is called a few times a second, with whether there are workers.
-    """
-
-    def __init__(self, workers: int | None, scheduler: Any, waiting: Callable[[bool], None]) -> None:
+    def __init__(self, workers: int | None, scheduler: Any, progress: Progress | None) -> None:
         super().__init__()
         if workers is not None and scheduler is not None:
             raise AgegridError("--workers starts workers here, and --scheduler uses those that exist. Give only one.")
@@ -39,7 +38,7 @@ class Cluster(ExitStack):
                 "--workers and --scheduler need Dask distributed, which is not installed. "
                 'Install it with `pip install distributed` (the extra "agegrid[dask]"), or leave the flag out.'
             )
-        self._workers, self._scheduler, self._waiting = workers, scheduler, waiting
+        self._workers, self._scheduler, self._progress = workers, scheduler, progress
         self._client: Any = None
 
     def threads(self) -> int:
@@ -51,7 +50,8 @@ class Cluster(ExitStack):
                 raise AgegridError(
                     f"the scheduler has had no workers for {_SECONDS_WITHOUT_WORKERS} s. Start some, and run again."
                 )
-            self._waiting(False)
+            if self._progress:
+                self._progress("waiting for a worker", 0)
             time.sleep(_SECONDS_BETWEEN_LOOKS)
         return count
 
@@ -65,16 +65,16 @@ class Cluster(ExitStack):
             while True:
                 for label, item in islice(items, max(0, room - len(running))):
                     self._client = self._client or self._connect()
-                    future = self._client.submit(_Task(function, item), pure=False)
+                    future = self._client.submit(_sealed(function, item), pure=False)
                     running[future] = label
                     future.add_done_callback(finished.put)
                 if not running:
                     return
-                self._waiting(True)
                 with suppress(queue.Empty):
                     future = finished.get(timeout=_SECONDS_BETWEEN_LOOKS)
                     outcome = self._outcome(future)
                     yield running.pop(future), outcome
+                    future.release()
                 room = _TASKS_PER_THREAD * self.threads()
         finally:
             for future in running:
@@ -100,6 +100,8 @@ class Cluster(ExitStack):
             raise self._lost() from None
         except KilledWorker:
             return Refusal("each worker that took this task died. Give them more memory, or lower solver.memory.")
+        except ImportError as error:
+            return Refusal(f"a worker cannot run this ({error}). Install agegrid {__version__} on every worker.")
         except Exception as error:
             return error
 
@@ -141,17 +143,21 @@ class Cluster(ExitStack):
             raise bad_value("scheduler", str(target), problem) from None
 
 
-class _Task:
-    """A call that Dask does not look into, as it would into lists and tuples."""
+def _sealed(function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
+    """The call as bytes inside a closure, which travels by value. So the scheduler needs no agegrid."""
+    from cloudpickle import dumps
 
-    def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
-        self.function, self.item, self.version = function, item, __version__
-        self.__name__ = "agegrid"
+    call, version = dumps((function, item)), __version__
 
-    def __call__(self) -> Any:
-        if self.version != __version__:
-            raise Refusal(f"a worker has agegrid {__version__}. Install {self.version} there, as it is here.")
-        return self.function(self.item)
+    def agegrid_task() -> Any:
+        import agegrid
+
+        if agegrid.__version__ != version:
+            raise ImportError(f"found agegrid {agegrid.__version__}")
+        function, item = pickle.loads(call)
+        return function(item)
+
+    return agegrid_task
 
 
 def worker_share() -> dict[str, Any]:

@@ -1,47 +1,74 @@
 """From a case to its result."""
 
 import warnings
-from typing import Any
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from agegrid.case.case import DEFAULT_TOLERANCE, Case, Keys
 from agegrid.demography.life import why_no_summaries
 from agegrid.demography.summaries import summaries
 from agegrid.errors import AccuracyWarning, Refusal
-from agegrid.results.dataset import build_dataset
+from agegrid.results.contents import Contents
+from agegrid.results.dataset import build_contents
 from agegrid.results.variables import MOST_VALUES, Fields
-from agegrid.results.windows import window_fields
 from agegrid.solvers.base import Progress, Solution, Workspace, workspace
 from agegrid.solving.methods import alternatives, check_applies, method, run
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def solve(case: Case, progress: Progress | None = None) -> xr.Dataset:
+    from agegrid.solving.cluster import Cluster
+
+_PARTS_PER_THREAD = 8  # so that a slow or a lost worker costs little
+
+
+def solve(
+    case: Case, progress: Progress | None = None, *, workers: int | None = None, scheduler: Any = None
+) -> "xr.Dataset":
     """Solve a case by its `solver.method`.
 
     Raises `CaseError` for an unsound model, and `Refusal` where the method cannot solve it. If the tolerance
     is out of reach, this returns the best result and warns with `AccuracyWarning`. `progress` is called with
     the name of the task in hand and the fraction of it that is done.
+
+    `montecarlo` can run on Dask, with the same numbers: `workers` starts that many on this machine, and
+    `scheduler` is the address of a running scheduler, or a `distributed.Client`.
     """
-    result = solve_quietly(case, progress)
+    result = solve_to_contents(case, progress, workers=workers, scheduler=scheduler).to_xarray()
     if "shortfall" in result.attrs:
         warnings.warn(result.attrs["shortfall"], AccuracyWarning, stacklevel=2)
     return result
 
 
-def solve_quietly(case: Case, progress: Progress | None = None, *, share: Keys | None = None) -> xr.Dataset:
-    """`solve`, for callers that read the attribute `shortfall` themselves.
+def solve_quietly(case: Case, progress: Progress | None = None) -> "xr.Dataset":
+    """`solve`, for callers that read the attribute `shortfall` themselves."""
+    return solve_to_contents(case, progress).to_xarray()
 
-    `share` has the `threads` and `memory` to use where the case sets none. The result does not record them.
-    """
+
+def solve_to_contents(
+    case: Case,
+    progress: Progress | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: Any = None,
+    share: Keys | None = None,
+) -> Contents:
+    """`share` has the `threads` and `memory` to use where the case sets none. The result does not record them."""
     limits = {f"solver.{key}": value for key, value in (share or {}).items() if not getattr(case.settings.solver, key)}
+    cluster = None
+    if workers is not None or scheduler is not None:
+        from agegrid.solving.cluster import Cluster
+
+        cluster = Cluster(workers, scheduler, progress)
     with case.blamed(), workspace(case.with_settings(limits) if limits else case, progress) as space:
-        name, solution, attributes = _solution(case, space)
+        name, solution, attributes = _solution(case, space, cluster)
         fields, changes = solution.fields, dict[str, Any]()
         for suffix in ("", "_error", "_stderr"):
             if "probability" + suffix in fields:
                 fields["extinction" + suffix] = fields["probability" + suffix][:, 0]
-        fields |= window_fields(fields, case.age_edges, case.settings.output.windows, case.cell_edges)
+        if windows := case.settings.output.windows:
+            from agegrid.results.windows import window_fields
+
+            fields |= window_fields(fields, case.age_edges, windows, case.cell_edges)
         if case.settings.output.meanfield:
             mean_field = case.with_settings({"solver.method": "meanfield"})
             fields["meanfield_mean"] = _solution(mean_field, space)[1].fields["mean"]
@@ -56,14 +83,16 @@ def solve_quietly(case: Case, progress: Progress | None = None, *, share: Keys |
                     f"The estimated error is {solution.achieved:.2g}, which misses the tolerance of {tolerance:g}."
                 )
                 attributes["shortfall"] = f"{reached} {solution.shortfall}"
+        if cluster and case.settings.solver.method != "montecarlo":
+            solution.notes.append("This was solved without Dask, which a run uses only with --method montecarlo.")
         if notes := [*case.notes, *solution.notes, *_unwritten(case, name, fields)]:
             attributes["notes"] = "\n".join(notes)
         changes = (changes if case.tolerance else {}) | {"solver.seed": solution.attributes.get("seed")}
         resolved = case.to_toml({key: value for key, value in changes.items() if value is not None})
-        return build_dataset(case, fields, {"method": name, "case": resolved} | attributes | solution.attributes)
+        return build_contents(case, fields, {"method": name, "case": resolved} | attributes | solution.attributes)
 
 
-def _solution(case: Case, space: Workspace) -> tuple[str, Solution, dict[str, Any]]:
+def _solution(case: Case, space: Workspace, cluster: "Cluster | None" = None) -> tuple[str, Solution, dict[str, Any]]:
     name = case.settings.solver.method
     if name == "auto":
         from agegrid.solving.auto import Auto
@@ -72,9 +101,18 @@ def _solution(case: Case, space: Workspace) -> tuple[str, Solution, dict[str, An
         return name, solution, {"method_chosen_because": why}
     try:
         check_applies(case, name)
+        if cluster and name == "montecarlo":
+            return name, _simulate_on(cluster, case, space.progress), {}
         return name, run(method(name)(case, space), case.settings.solver.time_limit), {}
     except Refusal as refusal:
         raise Refusal(f"{refusal.args[0]} {alternatives(case, name)}") from None
+
+
+def _simulate_on(cluster: "Cluster", case: Case, progress: Progress) -> Solution:
+    from agegrid.solvers.montecarlo.ensemble import simulate_in_parts
+
+    with cluster:
+        return simulate_in_parts(case, cluster.map, _PARTS_PER_THREAD * cluster.threads(), progress)
 
 
 def _unwritten(case: Case, name: str, fields: Fields) -> list[str]:

@@ -105,12 +105,12 @@ def test_a_result_survives_a_refusal_and_a_full_disk(case, monkeypatch, capsys):
     run(case)
     before = (case / "output/result.nc").read_bytes()
 
-    def fill_the_disk(_, path, **__):
+    def fill_the_disk(path, *_):
         path.write_bytes(b"partial")
         raise OSError(28, "No space left on device")
 
     assert run(case, "--method", "moments") == 2
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fill_the_disk)
+    monkeypatch.setattr("netCDF4.Dataset", fill_the_disk)
     assert run(case) == 2
     assert "No space left" in capsys.readouterr().err
     assert os.listdir(case / "output") == ["result.nc"] and (case / "output/result.nc").read_bytes() == before

@@ -12,10 +12,11 @@ import xarray as xr
 
 from agegrid.case.case import Case
 from agegrid.errors import AccuracyWarning, AgegridError
-from agegrid.results.files import check_writable, save
+from agegrid.results.contents import Contents
+from agegrid.results.files import check_writable, save_contents
 from agegrid.solvers.base import Progress
 from agegrid.solving.cluster import Cluster, stop_if_cancelled, worker_share
-from agegrid.solving.solve import solve_quietly
+from agegrid.solving.solve import solve_to_contents
 from agegrid.studies.sweeps.axes import read_axes
 from agegrid.studies.sweeps.collection import Collection, Index, explained
 from agegrid.studies.sweeps.store import file_for, kept
@@ -45,9 +46,9 @@ def sweep(
         check_writable(directory)
     reused = 0
 
-    def report(staffed: bool = True) -> None:
+    def report(*_: object) -> None:
         if progress:
-            progress(f"{points.size:,} points" if staffed else "waiting for a worker", len(points) / points.size)
+            progress(f"{points.size:,} points", len(points) / points.size)
 
     def unsolved() -> Iterator[tuple[Place, Case]]:
         nonlocal reused
@@ -66,15 +67,18 @@ def sweep(
 
     with ExitStack() as stack:
         if workers is None and scheduler is None:
-            outcomes = ((place, _solve_here(point, lambda *_: report())) for place, point in unsolved())
+            outcomes = ((place, _solve_here(point, report)) for place, point in unsolved())
         else:
-            outcomes = stack.enter_context(Cluster(workers, scheduler, report)).outcomes(_solve_on_worker, unsolved())
+            outcomes = stack.enter_context(Cluster(workers, scheduler, progress)).outcomes(_solve_on_worker, unsolved())
         stack.callback(outcomes.close)
         for (index, file), outcome in outcomes:
             if isinstance(outcome, BaseException):
                 points.errors[index] = outcome
             else:
-                points.add(index, outcome, save(outcome, file).name if file else "")
+                if file:
+                    save_contents(outcome, file)
+                points.add(index, outcome.to_xarray(), file.name if file else "")
+            report()
     if not points.results:
         raise _all_failed(points)
     study = points.dataset().assign_attrs(points_reused=reused)
@@ -83,17 +87,17 @@ def sweep(
     return study
 
 
-def _solve_here(case: Case, progress: Progress) -> xr.Dataset | Exception:
+def _solve_here(case: Case, progress: Progress) -> Contents | Exception:
     try:
-        return solve_quietly(case, progress)
+        return solve_to_contents(case, progress)
     except Exception as error:
         # A traceback would keep the solver's arrays alive for the rest of the sweep.
         error.__context__ = None
         return error.with_traceback(None)
 
 
-def _solve_on_worker(case: Case) -> xr.Dataset:
-    return solve_quietly(case, stop_if_cancelled, share=worker_share())
+def _solve_on_worker(case: Case) -> Contents:
+    return solve_to_contents(case, stop_if_cancelled, share=worker_share())
 
 
 def _all_failed(points: Collection) -> AgegridError:
