@@ -56,7 +56,7 @@ class Cluster(ExitStack):
         return count
 
     def outcomes(
-        self, function: Callable[[Any], Any], items: Iterable[tuple[Label, Any]]
+        self, function: Callable[[Any], Any], items: Iterable[tuple[Label, Any]], waiting: Callable[[], None]
     ) -> Generator[tuple[Label, Any], None, None]:
         """Each item's label with its result, or with the exception that it raised, as they finish."""
         items, running, finished = iter(items), dict[Any, Label](), queue.SimpleQueue[Any]()
@@ -70,6 +70,7 @@ class Cluster(ExitStack):
                     future.add_done_callback(finished.put)
                 if not running:
                     return
+                waiting()
                 with suppress(queue.Empty):
                     future = finished.get(timeout=_SECONDS_BETWEEN_LOOKS)
                     outcome = self._outcome(future)
@@ -83,7 +84,7 @@ class Cluster(ExitStack):
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Like the built-in `map`."""
         early, due = {}, 0
-        for index, outcome in self.outcomes(function, enumerate(items)):
+        for index, outcome in self.outcomes(function, enumerate(items), lambda: None):
             if isinstance(outcome, BaseException):
                 raise outcome
             early[index] = outcome

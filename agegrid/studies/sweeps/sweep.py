@@ -69,7 +69,8 @@ def sweep(
         if workers is None and scheduler is None:
             outcomes = ((place, _solve_here(point, report)) for place, point in unsolved())
         else:
-            outcomes = stack.enter_context(Cluster(workers, scheduler, progress)).outcomes(_solve_on_worker, unsolved())
+            cluster = stack.enter_context(Cluster(workers, scheduler, progress))
+            outcomes = cluster.outcomes(_solve_on_worker, unsolved(), report)
         stack.callback(outcomes.close)
         for (index, file), outcome in outcomes:
             if isinstance(outcome, BaseException):
@@ -78,7 +79,6 @@ def sweep(
                 if file:
                     save_contents(outcome, file)
                 points.add(index, outcome.to_xarray(), file.name if file else "")
-            report()
     if not points.results:
         raise _all_failed(points)
     study = points.dataset().assign_attrs(points_reused=reused)
