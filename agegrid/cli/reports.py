@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from agegrid.case.case import Case
-from agegrid.cli.summary import cell_counts, noted, size_notes, table
+from agegrid.cli.summary import cell_counts, how_solved, noted, size_notes, table
 from agegrid.solvers.base import in_bytes, in_time
 
 if TYPE_CHECKING:
@@ -112,4 +112,4 @@ def validation_summary(study: xr.Dataset) -> str:
     if "replicates" in study.attrs:
         skipped.insert(0, f"Simulation: {study.attrs['replicates']:,} replicates, seed {study.attrs['seed']}.")
     header = ["against", "variable", "values", "largest difference", "of allowed", ""]
-    return "\n".join([study.attrs["title"], *_how(study), "", table(header, rows), "", *skipped, verdict])
+    return "\n".join([study.attrs["title"], *how_solved(study.attrs), "", table(header, rows), "", *skipped, verdict])
