@@ -8,10 +8,12 @@ import traceback
 from agegrid.errors import AgegridError
 
 DONE, MISSED, BAD_INPUT, FAULT, INTERRUPTED = 0, 1, 2, 70, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # at Python's default, collecting during imports takes a tenth of a short run
 
 
 def command() -> int:
     """`main` for a process of its own."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = main()
     gc.freeze()  # so that the interpreter does not sweep every library's objects on its way out
     return status
