@@ -13,9 +13,8 @@ from numba import cloudpickle
 from agegrid.case.case import Case
 from agegrid.errors import AgegridError
 from agegrid.solvers.base import Progress, Solution, Workspace, workspace
-from agegrid.solvers.montecarlo.replicates import BoundBroken
+from agegrid.solvers.montecarlo.sampled import BoundBroken
 from agegrid.solvers.montecarlo.solver import MonteCarlo, Stretch
-from agegrid.solvers.montecarlo.tally import Tally
 
 # Applies a function to each item, and gives the results in the items' order.
 MapParts = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
@@ -46,7 +45,7 @@ class _InParts(MonteCarlo):
         for outcome in self._map(partial(_simulate_part, plan), [stretch.part(*ends) for ends in pairwise(cuts)]):
             if isinstance(outcome, Exception):
                 raise outcome
-            self.tally.merge(Tally(self.case, **pickle.loads(zlib.decompress(outcome))))
+            self.tally.merge(pickle.loads(zlib.decompress(outcome)))
             self.space.progress("simulating", self.tally.replicates / stretch.stop)
 
 
@@ -59,4 +58,4 @@ def _simulate_part(plan: _Plan, stretch: Stretch) -> bytes | Exception:
             solver.run_blocks(stretch)
     except (AgegridError, BoundBroken) as error:
         return error
-    return zlib.compress(pickle.dumps({key: held for key, held in vars(solver.tally).items() if key != "case"}), 1)
+    return zlib.compress(pickle.dumps(solver.tally), 1)

@@ -1,35 +1,41 @@
-"""Bounds on the rates, for thinning. There is a row of them for each band of sizes and window of time.
+"""Bounds on the rates, for thinning. There is a row of them for each band of sizes and epoch of time.
 
-Each rate has a flat level, under which candidates come from a random individual in O(1). What rises above
-that at some ages, such as an unbounded hazard, comes from a clock that each individual carries.
+An individual's bounds on birth and on death are stacked. Up to a flat level, candidates come from a random
+individual in O(1). What rises above that at some ages, such as an unbounded hazard, comes from a clock that
+each individual carries. Epochs are cut into windows, whose levels leave out the ages that nobody has yet reached.
 """
 
 import threading
-from itertools import product
+from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from agegrid.arrays import Floats, Ints, subdivide
 from agegrid.case.case import Case
+from agegrid.model.habitat import AXES
 from agegrid.model.rate import Rate
 from agegrid.solvers.montecarlo.intervals import Interval, bounds
+from agegrid.solvers.montecarlo.sampled import position_edges, sampled_bounds
 
 BIRTH, DEATH, PAIR, IMMIGRATION = range(4)
-_AGE_CELLS, _PAIR_CELLS, _WINDOWS = 256, 24, 12
-SINGLE_SIZES, _BAND_RATIO = 48, 1.04
+_AGE_CELLS, _PAIR_CELLS, _EPOCHS, _WINDOWS = 256, 24, 12, 64
+_POSITION_CELLS = (16, 6)  # along each axis, by how many a rate uses
+SINGLE_SIZES, _BAND_RATIO, _BANDS_AT_ONCE = 48, 1.04, 8
 # A candidate from a clock costs about this many from the flat level.
 _CLOCK_COST = 4.0
 
 
 class Tables(NamedTuple):
-    """Row = (band - first_band) * windows + window."""
+    """Their second axis is the band, counted from `first_band`."""
 
     first_band: int
-    flat: Floats  # [row, rate]
-    limits: Floats  # [row, cell, rate, lower or upper]; the pair and immigration rates use cell 0
-    excess: Floats  # [row, cell edge]: the integral over age of the upper bounds above the flat levels
-    clock: Ints  # rows with the same number have the same excess; 0 has none
+    levels: Floats  # [window, band]
+    limits: Floats  # [epoch, band, cell, rate, lower or upper]; the pair and immigration rates use cell 0
+    verdicts: Floats  # [epoch, band, even cell, 4]: the limits as `dash` reads them
+    excess: Floats  # [epoch, band, cell edge]: the integral over age of the stacked bounds above the level
+    clocks: Ints  # [epoch, band]: rows with the same number have the same excess; 0 has none
 
 
 class Envelope:
@@ -39,65 +45,82 @@ class Envelope:
         """`caution` widens the bounds that come from samples."""
         self.case, self.population, self.caution = case, case.population, caution
         population, survey = case.population, case.survey
-        self.ages = np.array([0.0, population.oldest(case.end)])
-        if population.uses("a"):
-            self.ages = _cells(survey.ages.knots, survey.ages.rough, _AGE_CELLS)
-        self.times = (
-            _cells(survey.times.knots, survey.times.rough, _WINDOWS)
-            if population.uses("t")
-            else np.array([0, case.end])
-        )
-        self.guide = np.searchsorted(self.ages, np.linspace(0, self.ages[-1], 4 * _AGE_CELLS + 1), side="right") - 1
-        self.guide = np.minimum(self.guide, len(self.ages) - 2)
+        aged = any(rate.uses("a") for rate in population.rates)
+        costly = any(rate.function and rate.uses(*AXES) for rate in population.rates)
+        self.ages, self.times = np.array([0.0, population.oldest(case.end)]), np.array([0.0, case.end])
+        if aged:
+            self.ages = _cells(survey.ages.knots, survey.ages.rough, _AGE_CELLS // (8 if costly else 1))
+        if population.uses("t"):
+            self.times = _cells(survey.times.knots, survey.times.rough, _EPOCHS)
+        self.windows = self.times
+        if aged:  # the end of a window costs as much as a candidate, unless there is a census anyway
+            even = np.linspace(0, case.end, 2 + int(min(_WINDOWS, population.founders.mean_size / 8)))
+            self.windows = reduce(np.union1d, (self.times, even, case.times[:: 1 + len(case.times) // _WINDOWS]))
+        self.epochs = np.searchsorted(self.times[1:-1], self.windows[:-1], side="right")
+        self.guide = self._cell_of(np.linspace(0, self.ages[-1], 4 * _AGE_CELLS + 1))
+        self._even_ages = np.linspace(0, self.ages[-1], (_AGE_CELLS if aged else 1) + 1)
         first = np.array([0])
         if population.uses("n", "singlets", "doublets"):
             first = np.append(np.arange(SINGLE_SIZES), SINGLE_SIZES * _BAND_RATIO ** np.arange(500)).astype(np.int64)
         # Bands overlap, so that a size that wanders about an edge does not keep changing rows.
         overlap = np.where(first < SINGLE_SIZES, 0, first // 50)
         self.bands = np.column_stack((first, first - overlap, np.append(first[1:] - 1, 2**62) + overlap))
-        self.tables = Tables(
-            0,
-            np.zeros((0, 4)),
-            np.zeros((0, len(self.ages) - 1, 4, 2)),
-            np.zeros((0, len(self.ages))),
-            np.zeros(0, np.int64),
-        )
         self._lock, self._clocks = threading.Lock(), {np.zeros(len(self.ages)).tobytes(): 0}
+        self._groups: dict[int, tuple[Floats, Floats, Floats, Floats, Ints]] = {}
+        self.cover(int(np.searchsorted(first, population.founders.mean_size, side="right")) - 1)
 
     def cover(self, band: int) -> None:
+        """Bands come in fixed groups, so that no row depends on the order in which they were needed."""
         with self._lock:
-            first, held = self.tables.first_band, len(self.tables.flat) // (len(self.times) - 1)
-            if first <= band < first + held:
+            if (group := band // _BANDS_AT_ONCE) in self._groups:
                 return
-            first = first if held else band
-            low, stop = max(0, min(first, band - 8)), min(len(self.bands), max(first + held, band + 8))
-            parts = [self._rows(low, first), self.tables[1:], self._rows(first + held, stop)]
-            self.tables = Tables(low, *(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+            groups = range(min([group, *self._groups]), max([group, *self._groups]) + 1)
+            for missing in set(groups) - self._groups.keys():
+                self._groups[missing] = self._rows(self.bands[missing * _BANDS_AT_ONCE :][:_BANDS_AT_ONCE])
+            columns = zip(*(self._groups[each] for each in groups), strict=True)
+            joined = (np.ascontiguousarray(np.concatenate(parts, axis=1)) for parts in columns)
+            self.tables = Tables(groups[0] * _BANDS_AT_ONCE, *joined)
 
-    def _rows(self, first: int, stop: int) -> tuple[Floats, Floats, Floats, Ints]:
+    def _cell_of(self, ages: Floats) -> Ints:
+        return np.searchsorted(self.ages[1:-1], ages, side="right")
+
+    def _rows(self, bands: Ints) -> tuple[Floats, Floats, Floats, Floats, Ints]:
         population, widths = self.population, np.diff(self.ages)
-        shape = (stop - first, len(self.times) - 1, len(widths))
-        fewest, most = (self.bands[first:stop, side, None, None].astype(float) for side in (1, 2))
-        box = {"t": _inside(self.times, (-1, 1)), "a": _inside(self.ages, (-1,))}
+        shape = (len(self.times) - 1, len(bands), len(widths))
+        fewest, most = (bands[:, side, None].astype(float) for side in (1, 2))
+        box = {"t": _inside(self.times, (-1, 1, 1)), "a": _inside(self.ages, (-1,))}
         box |= {"singlets": (most * 0, most), "doublets": (most * 0, most // 2)}
         limits: Floats = np.zeros((*shape, 4, 2))
         for index, (rate, needed) in enumerate(zip(population.rates, (1, 1, 2, 0), strict=True)):
             box["n"] = np.maximum(fewest, needed), np.maximum(most, needed)
             low, high = self._pair_bounds(rate, box) if index == PAIR else self._bounds(rate, box)
-            limits[..., index, 0], limits[..., index, 1] = low, np.where(most >= needed, high, 0.0)
-        limits = limits.reshape(-1, *limits.shape[2:])
-        upper = limits[:, :, :2, 1]
+            limits[..., index, 0], limits[..., index, 1] = low, np.where(most >= needed, np.maximum(high, 0), 0.0)
         # Where most individuals are: at the ages that they survive to.
-        loss = np.clip(limits[:, :, DEATH, 0] + population.fission * limits[:, :, BIRTH, 0], 0, 1e100) * widths
-        occupancy = widths * np.exp(loss - np.cumsum(loss, axis=1))
-        levels = [_flat_level(upper[:, :, index], occupancy) for index in (BIRTH, DEATH)]
-        flat = np.column_stack((*levels, limits[:, 0, 2:, 1]))
-        with np.errstate(invalid="ignore"):
-            above = np.maximum(upper - flat[:, None, :2], 0).sum(axis=2) * widths
+        loss = np.clip(limits[..., DEATH, 0] + population.fission * limits[..., BIRTH, 0], 0, 1e100) * widths
+        occupancy = widths * np.exp(loss - np.cumsum(loss, axis=2))
+        with np.errstate(over="ignore", invalid="ignore"):
+            upper = limits[..., BIRTH, 1] + limits[..., DEATH, 1]
+            level = _flat_level(upper.reshape(-1, len(widths)), occupancy.reshape(-1, len(widths))).reshape(shape[:2])
+            above = np.maximum(upper - level[..., None], 0) * widths
+            verdicts = self._verdicts(limits, upper)
         # Nobody outlasts a hazard of 1e6 in one cell, and a larger sum would swamp the others.
-        excess = np.pad(np.cumsum(np.nan_to_num(above).clip(max=1e6), axis=1), ((0, 0), (1, 0)))
-        clock = np.array([self._clocks.setdefault(row.tobytes(), len(self._clocks)) for row in excess], dtype=np.int64)
-        return flat, limits, excess, clock
+        excess = np.pad(np.cumsum(np.nan_to_num(above).clip(max=1e6), axis=2), ((0, 0), (0, 0), (1, 0)))
+        clocks = [[self._clocks.setdefault(row.tobytes(), len(self._clocks)) for row in rows] for rows in excess]
+        oldest = self._cell_of(np.array([population.oldest(time) for time in self.windows[1:]]))
+        levels = np.minimum(level[self.epochs], np.maximum.accumulate(upper, axis=2)[self.epochs, :, oldest])
+        return levels, limits, verdicts, excess, np.array(clocks, dtype=np.int64)
+
+    def _verdicts(self, limits: Floats, upper: Floats) -> Floats:
+        first, last = map(self._cell_of, _inside(self._even_ages, (-1,)))
+        births = limits[..., BIRTH, 1]
+        columns = (limits[..., BIRTH, 0], births, births + limits[..., DEATH, 0], upper)
+        return np.stack(
+            [
+                extreme(extreme.reduceat(column, first, axis=2), column[..., last])
+                for column, extreme in zip(columns, (np.minimum, np.maximum) * 2, strict=True)
+            ],
+            axis=-1,
+        )
 
     def _pair_bounds(self, rate: Rate, box: dict[str, Interval]) -> Interval:
         if not rate.uses("a", "a2"):
@@ -114,42 +137,29 @@ class Envelope:
 
     def _bounds(self, rate: Rate, box: dict[str, Interval]) -> Interval:
         if rate.expression is None:
-            low, high = self._sampled(rate, box)
+            low, high = sampled_bounds(self.case, rate, box, self.caution)
         else:
-            low, high = bounds(rate.expression, box)
+            low, high = np.array(np.inf), np.array(-np.inf)
+            for patch in self._patches(rate):
+                least, most = (
+                    np.reshape(end, (1,) * (4 - np.ndim(end)) + np.shape(end))
+                    for end in bounds(rate.expression, box | patch)
+                )
+                low, high = np.minimum(low, least.min(axis=0)), np.maximum(high, most.max(axis=0))
             if np.isinf(high).any():
-                high = np.where(np.isinf(high), self._sampled(rate, box)[1], high)
+                high = np.where(np.isinf(high), sampled_bounds(self.case, rate, box, self.caution)[1], high)
         # A rate that may be negative must draw some candidates, for it to be found out.
         return low * (1 - 1e-11), np.where(low < 0, np.maximum(high, 0.01 / self.case.end), high) * (1 + 1e-11)
 
-    def _sampled(self, rate: Rate, box: dict[str, Interval]) -> Interval:
-        """Bounds from samples, which the kernel checks whenever it evaluates the rate."""
-        low, high, sound = np.array(np.inf), np.array(0.0), np.array(True)
-        shares = {
-            name: np.linspace(0, 1, 5 if name in ("a", "a2") else 33 if name == "t" else 4) for name in rate.variables
-        }
-        for chosen in product(*shares.values()):
-            point = {
-                name: box[name][0] + share * (box[name][1] - box[name][0])
-                for name, share in zip(shares, chosen, strict=True)
-            }
-            values = rate(
-                **{
-                    name: np.round(value) if name in ("n", "singlets", "doublets") else value
-                    for name, value in point.items()
-                }
-            )
-            good = (values >= 0) & (values < np.inf)
-            low, high, sound = (
-                np.minimum(low, np.where(good, values, np.inf)),
-                np.maximum(high, np.where(good, values, 0)),
-                sound & good,
-            )
-        spread = np.where(low <= high, high - low, 0.0)
-        # Only a rate of age alone has had its features located, so only there may a candidate skip the check.
-        trusted = sound & (set(rate.variables) <= {"a"} and self.caution == 1)
-        margin = self.caution * spread / 2 + (self.caution - 1) * high
-        return np.where(sound, np.where(trusted, np.maximum(low - margin, 0), 0.0), -1.0), high + margin
+    def _patches(self, rate: Rate) -> list[dict[str, Interval]]:
+        """Closed boxes that cover the habitat, in strips along a new first axis. Small ones give tighter bounds."""
+        used = {axis: along for axis, along in zip(AXES, self.case.survey.positions, strict=False) if rate.uses(axis)}
+        patches: list[dict[str, Interval]] = [{}]
+        for axis, along in used.items():
+            edges = position_edges(along, _POSITION_CELLS[len(used) - 1]).reshape(-1, 1, 1, 1)
+            cells = pairwise(edges) if patches[0] else [(edges[:-1], edges[1:])]
+            patches = [patches[0] | {axis: cell} for cell in cells]
+        return patches
 
 
 def _cells(knots: Floats, rough: Floats, count: int) -> Floats:

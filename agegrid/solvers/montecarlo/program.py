@@ -18,16 +18,20 @@ from agegrid.model.operations import OPERATIONS
 from agegrid.model.rate import Rate
 
 # The first registers hold the variables.
-VARIABLES = ("a", "a2", "n", "t", "singlets", "doublets")
-AGE, PARTNER_AGE, SIZE, TIME, SINGLETS, DOUBLETS = range(6)
+VARIABLES = ("a", "a2", "n", "t", "singlets", "doublets", "x", "y")
+AGE, PARTNER_AGE, SIZE, TIME, SINGLETS, DOUBLETS, X = range(7)
 
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _POWER, _MIN, _MAX, _LESS, _AT_MOST, _EQUAL, _GAMMA = range(11)
 _EXP, _LOG, _SQRT, _SIN, _COS, _TANH, _ABS, _FLOOR, _NORMAL, _WHERE, _CALL, _TABLE = range(11, 23)
+_COMPILED_WORK, _PYTHON_WORK = 4, 500
 
 
 class Program:
-    """`code` has a row for each instruction: operation, result, operands. `entries` has one for each rate."""
+    """`code` has a row for each instruction: operation, result, operands.
+
+    `entries` has one for each rate: where its instructions start and stop, its result, and the work that it takes.
+    """
 
     def __init__(self, rates: Sequence[Rate]) -> None:
         registers, code, entries = [0.0] * len(VARIABLES), list[list[int]](), []
@@ -46,19 +50,23 @@ class Program:
                     elif operands := [placed[operand] for operand in node.operands]:
                         code.append([_CODES[node.operation], placed[node], *operands, 0, 0][:5])
             if rate.expression is None:
-                code.append([_CALL, len(registers), 0, 0, self._address(rate)])
+                address, work = self._callback(rate)
+                code.append([_CALL, len(registers), 0, 0, address])
+                entries.append([first, len(code), len(registers), work])
                 registers.append(0.0)
-            entries.append([first, len(code), placed[rate.expression] if rate.expression else len(registers) - 1])
+            else:
+                entries.append([first, len(code), placed[rate.expression], 2 + (len(code) - first) // 2])
         self.registers = np.array(registers)
         self.code, self.entries = (
             np.array(code, dtype=np.int64).reshape(-1, 5),
             np.array(entries, dtype=np.int64),
         )
 
-    def _address(self, rate: Rate) -> int:
+    def _callback(self, rate: Rate) -> tuple[int, int]:
+        """An address to call, and the work that a call takes."""
         if (compiled := _compiled(rate)) is not None:
             self._callbacks.append(compiled)
-            return int(compiled.address)
+            return int(compiled.address), _COMPILED_WORK
 
         def call(values: Any) -> float:
             try:
@@ -68,7 +76,7 @@ class Program:
                 return math.nan
 
         self._callbacks.append(ctypes.CFUNCTYPE(ctypes.c_double, ctypes.POINTER(ctypes.c_double))(call))
-        return int(ctypes.cast(self._callbacks[-1], ctypes.c_void_p).value or 0)
+        return int(ctypes.cast(self._callbacks[-1], ctypes.c_void_p).value or 0), _PYTHON_WORK
 
 
 def _compiled(rate: Rate) -> Any:

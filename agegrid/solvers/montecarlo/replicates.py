@@ -4,48 +4,76 @@ import math
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from agegrid.arrays import Bools, Floats, Ints
+from agegrid.arrays import Bools, Floats, Ints, starts
 from agegrid.case.case import Case
-from agegrid.errors import AgegridError, Refusal
+from agegrid.errors import Refusal
 from agegrid.solvers.montecarlo import events
 from agegrid.solvers.montecarlo.envelope import Envelope
+from agegrid.solvers.montecarlo.habitat import Release, motion_of
+from agegrid.solvers.montecarlo.people import room_for
 from agegrid.solvers.montecarlo.program import VARIABLES, Program
+from agegrid.solvers.montecarlo.sampled import BoundBroken
 
 MOST_INDIVIDUALS = 10_000_000
-_BYTES_EACH = 120
+_BYTES_EACH, _BYTES_IN_SPACE = 120, 100
 _BUFFER = 1 << 17
-_WORK_BETWEEN_RETURNS = 1_000_000
-_MOST_WORK_IN_A_REPLICATE = 300_000_000
-
-
-class BoundBroken(Exception):
-    """A bound that came from samples was wrong. Nothing simulated under it can be kept."""
-
-    def __init__(self, error: AgegridError) -> None:
-        super().__init__(error)
-        self.error = error
+_WORK_BETWEEN_RETURNS = 2_000_000
+_MOST_EVALUATED_EVENTS = 200_000_000  # in one replicate
 
 
 @dataclass(frozen=True)
 class Censuses:
-    """Consecutive censuses: each replicate has one at every output time."""
+    """Consecutive censuses: each replicate has one at every output time. The next batch overwrites them."""
 
     first: int  # its number within the block
     sizes: Ints
     ages: Floats  # of everyone in them, end to end
     twin: Bools
+    places: Floats  # [individual, axis]
+
+    def times(self, case: Case) -> Ints:
+        """Which output time each belongs to."""
+        return np.resize(np.roll(np.arange(len(case.times)), -self.first), len(self.sizes))
+
+    @cached_property
+    def doublets(self) -> Ints:
+        if not self.twin.any():
+            return np.broadcast_to(0, len(self.sizes))
+        return np.diff(starts(self.twin.view(np.uint8))[starts(self.sizes)]) // 2
+
+
+def bytes_each(case: Case) -> int:
+    """For one living individual, with its census."""
+    return _BYTES_EACH + _BYTES_IN_SPACE * bool(case.cell_edges)
 
 
 class Simulator:
     def __init__(self, case: Case, seed: int, memory: float, caution: float = 1.0) -> None:
         self.case, self.seed = case, seed
-        self.envelope, self.program = Envelope(case, caution), Program(case.population.rates)
-        self.most_alive = int(min(MOST_INDIVIDUALS, memory / _BYTES_EACH))
+        population, habitat = case.population, case.population.habitat
+        self.envelope, self.program = Envelope(case, caution), Program(population.rates)
+        self.release = habitat and Release(case, habitat, caution)
+        self.most_alive = int(min(MOST_INDIVIDUALS, memory / bytes_each(case)))
+        self.most_work = _MOST_EVALUATED_EVENTS * (4 + int(self.program.entries[:, 3].max()))
         self.cancelled = threading.Event()
+        litters = np.append(np.cumsum(population.offspring)[:-1], [2.0] * (1 + (len(population.offspring) == 1)))
+        plain = population.offspring == (0, 1) and not (population.fission or habitat)
+        self.model = (  # the kernel's arguments that never change
+            litters,
+            population.fission,
+            population.has_twins,
+            plain and population.pair_birth.is_zero and population.immigration.is_zero,
+            # A hair early, so that one who reaches it at an output time is dead by then despite rounding.
+            population.max_age * (1 - 1e-13),
+            case.times,
+            habitat and motion_of(case, habitat),
+            *(getattr(self.envelope, name) for name in ("ages", "guide", "windows", "epochs", "bands")),
+        )
 
     def generator(self, block: int, purpose: int = 0) -> np.random.Generator:
         return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(block, purpose))))
@@ -58,13 +86,8 @@ class Block:
     """Its random numbers depend on the seed and its own number only."""
 
     def __init__(self, simulator: Simulator, number: int, replicates: int) -> None:
-        self.simulator, self.case, self.number, self.replicates = (
-            simulator,
-            simulator.case,
-            number,
-            replicates,
-        )
-        self._saved, self._moment = np.zeros(12, dtype=np.int64), np.zeros(2)
+        self.simulator, self.case, self.number, self.replicates = simulator, simulator.case, number, replicates
+        self._saved, self._moment = np.zeros(12, dtype=np.int64), np.zeros(4)
         self._saved[events.OUTPUT] = -1
 
     @property
@@ -75,73 +98,61 @@ class Block:
     def __iter__(self) -> Iterator[Censuses]:
         simulator, population, saved = self.simulator, self.case.population, self._saved
         envelope, program, random = simulator.envelope, simulator.program, simulator.generator(self.number)
-        founders = (
-            *population.founders.draw(self.replicates, random),
-            np.array(population.founders.twins, dtype=float),
-        )
-        litters = np.append(np.cumsum(population.offspring)[:-1], 2.0)
-        litters = np.append(litters, 2.0) if len(litters) == 1 else litters
-        # A hair early, so that one who reaches it at an output time is dead by then despite rounding.
-        model = (
-            litters,
-            population.fission,
-            population.has_twins,
-            population.max_age * (1 - 1e-13),
-            self.case.times,
-        )
-        axes = envelope.ages, envelope.guide, envelope.times, envelope.bands
-        people, sizes, ages = np.empty((64, 4)), np.empty(_BUFFER, dtype=np.int64), np.empty(_BUFFER)
+        counts, founder_ages = population.founders.draw(self.replicates, random)
+        twin_ages, dimensions = np.array(population.founders.twins, dtype=float), len(self.case.cell_edges)
+        everyone = len(founder_ages) + 2 * len(twin_ages) * self.replicates
+        founder_places = simulator.release.draw(everyone, random) if simulator.release else np.empty((0, 0))
+        self._moment[1:] = random.standard_exponential(), *random.random(2)
+        model = counts, founder_ages, twin_ages, founder_places, *simulator.model
+        born, people = room_for(64, dimensions)
+        sizes, ages, places = np.empty(_BUFFER, dtype=np.int64), np.empty(_BUFFER), np.empty((_BUFFER, dimensions))
         registers, first, limit, watched = program.registers.copy(), 0, _WORK_BETWEEN_RETURNS, (0, 0)
         while not simulator.cancelled.is_set():
             rates = *envelope.tables, program.code, program.entries, registers
-            arguments: tuple[Any, ...] = *founders, *model, *axes, *rates, sizes, ages, limit
-            status = events.simulate(random, saved, self._moment, people, *arguments)
-            alive = int(saved[events.ALIVE])
+            arguments: tuple[Any, ...] = born, people, *model, *rates, sizes, ages, places, limit
+            status = events.simulate(random, saved, self._moment, *arguments)
+            alive, recorded = int(saved[events.ALIVE]), saved[events.AGES]
             if status in (events.FINISHED, events.BUFFER_FULL):
-                found = ages[: saved[events.AGES]]
-                yield Censuses(first, sizes[: saved[events.SNAPSHOTS]], abs(found), found < 0)
+                twin = ages[:recorded] < 0 if population.has_twins else np.broadcast_to(False, recorded)
+                found = np.abs(ages[:recorded], out=ages[:recorded]) if population.has_twins else ages[:recorded]
+                yield Censuses(first, sizes[: saved[events.SNAPSHOTS]], found, twin, places[:recorded])
                 if status == events.FINISHED:
                     return
                 first += int(saved[events.SNAPSHOTS])
                 saved[[events.SNAPSHOTS, events.AGES]] = 0
-                ages = ages if len(ages) >= alive else np.empty(2 * alive)
+                if len(ages) < alive:
+                    ages, places = np.empty(2 * alive), np.empty((2 * alive, dimensions))
             elif status == events.NEEDS_BAND:
                 envelope.cover(int(saved[events.BAND]))
             elif status == events.NEEDS_ROOM:
-                people = self._enlarged(people, alive + len(litters) + 2)
+                born, people = self._enlarged(born, people, alive)
             elif status == events.PAUSED:
-                limit += _WORK_BETWEEN_RETURNS
-                watched = (
-                    watched if watched[0] == saved[events.REPLICATE] else (int(saved[events.REPLICATE]), self.work)
-                )
-                if self.work - watched[1] > _MOST_WORK_IN_A_REPLICATE:
+                limit = self.work + _WORK_BETWEEN_RETURNS
+                if watched[0] != saved[events.REPLICATE]:
+                    watched = int(saved[events.REPLICATE]), self.work
+                if self.work - watched[1] > simulator.most_work:
                     raise Refusal(
-                        f"one simulated population took {_MOST_WORK_IN_A_REPLICATE:,} events to reach t = "
+                        "one simulated population takes too many events: it was stopped at t = "
                         f"{self._moment[0]:.4g} of {self.case.end:g}. Check the rates' units, or lower time.end."
                     )
             else:
                 raise self._fault(status, registers)
 
-    def _enlarged(self, people: Floats, needed: int) -> Floats:
+    def _enlarged(self, born: Floats, people: Floats, alive: int) -> tuple[Floats, Floats]:
         most = self.simulator.most_alive
-        if needed > most:
+        if alive > most:
             raise Refusal(
                 f"the population explodes: a simulated one passed {most:,} individuals at t = {self._moment[0]:.4g} "
                 f"of {self.case.end:g}. Lower time.end, or add crowding to the rates."
             )
-        larger = np.empty((min(most + 1, 2 * needed), 4))
-        larger[: len(people)] = people
+        spare = self.case.population.largest_litter + 3
+        larger = room_for(min(most, 2 * alive) + spare, len(self.case.cell_edges))
+        larger[0][: len(born)], larger[1][: len(born)] = born, people
         return larger
 
     def _fault(self, status: int, registers: Floats) -> Exception:
         index, point = int(self._saved[events.FAULT]), dict(zip(VARIABLES, registers.tolist(), strict=False))
-        rate, value = (
-            self.case.population.rates[index],
-            float(registers[self.simulator.program.entries[index, 2]]),
-        )
+        rate, value = self.case.population.rates[index], float(registers[self.simulator.program.entries[index, 2]])
         if status == events.BAD_RATE:
             return rate.invalid(rate.at(point) if rate.function and math.isnan(value) else value, point)
-        at = ", ".join(f"{name} = {point[name]:.6g}" for name in rate.variables)
-        return BoundBroken(
-            rate.error(f"simulation finds no bound for this near {at}. Smooth it, or cap it with min(...).")
-        )
+        return BoundBroken.near(rate, point)
