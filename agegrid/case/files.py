@@ -9,8 +9,10 @@ from typing import Any
 
 from agegrid.case.case import Case, Keys, overridden
 from agegrid.errors import CaseError
+from agegrid.locks import NETCDF
 from agegrid.tables.table import Table
 from agegrid.tables.text import decode, foreign_line
+from agegrid.version import format_problem
 
 CASE_FILE = "case.toml"
 LARGEST_CASE_FILE = 20_000_000
@@ -106,7 +108,9 @@ def _stored_case(file: Path) -> str:
     import netCDF4
 
     try:
-        with netCDF4.Dataset(file) as result:
+        with NETCDF, netCDF4.Dataset(file) as result:
+            if problem := format_problem(result.getncattr("format_version")):
+                raise CaseError(problem)
             text = str(result.getncattr("case"))
     except (OSError, AttributeError):
         raise CaseError("this is not a result of agegrid. Give a case directory or a result.nc.") from None

@@ -5,16 +5,19 @@ import os
 import sys
 import traceback
 
+from agegrid.cli.interrupts import FAREWELL, Watchdog
+from agegrid.cli.status import BAD_INPUT, DONE, FAULT, INTERRUPTED
 from agegrid.errors import AgegridError
 
-DONE, MISSED, BAD_INPUT, FAULT, INTERRUPTED = 0, 1, 2, 70, 130
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000  # at Python's default, collecting during imports takes a tenth of a short run
 
 
 def command() -> int:
     """`main` for a process of its own."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    watchdog = Watchdog()
     status = main()
+    watchdog.unwound = True
     gc.freeze()  # so that the interpreter does not sweep every library's objects on its way out
     return status
 
@@ -31,9 +34,10 @@ def main(arguments: list[str] | None = None) -> int:
         app(arguments, prog_name="agegrid")
     except SystemExit as stop:
         if stop.code == INTERRUPTED:
-            print("Interrupted. Earlier results are unchanged.", file=sys.stderr)
+            print(FAREWELL, file=sys.stderr)
         return int(stop.code or DONE)
     except KeyboardInterrupt:
+        print(FAREWELL, file=sys.stderr)
         return INTERRUPTED
     except AgegridError as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 import agegrid
-from agegrid.cli import DONE, MISSED
 from agegrid.cli.session import directory_for, read_case, show_progress, write
+from agegrid.cli.status import DONE, MISSED
 
 app = typer.Typer(
     help="Whole probability distributions for stochastic, age-structured, interacting populations.",

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import agegrid
-from agegrid.cli import DONE, MISSED
+from agegrid.cli.status import DONE, MISSED
 from agegrid.errors import AgegridError, CaseError
 
 if TYPE_CHECKING:
@@ -121,6 +121,11 @@ def write(dataset: "xr.Dataset | Contents", file: Path, summary: str, with_plots
         save_contents(dataset, file)
     else:
         save(dataset, file)
+    # A plot of an earlier run beside this result would mislead.
+    kind = dataset.attrs.get("study", "result")
+    for stale in [f"{name}.png" for name in FIGURES[kind]] + [ANIMATION_FILE] * (kind == "result"):
+        with suppress(OSError):
+            (file.parent / stale).unlink()
     drawn, problems = list[Path](), [dataset.attrs["shortfall"]] if "shortfall" in dataset.attrs else []
 
     def labelled() -> "xr.Dataset":
@@ -134,12 +139,6 @@ def write(dataset: "xr.Dataset | Contents", file: Path, summary: str, with_plots
         drawn += [agegrid.animate(labelled(), file.parent / ANIMATION_FILE)] if animated else []
     except AgegridError as error:
         problems.append(f"The animation is missing: {error}")
-    # A plot of an earlier run beside this result would mislead.
-    kind = dataset.attrs.get("study", "result")
-    names = [f"{name}.png" for name in FIGURES[kind]] + [ANIMATION_FILE] * (kind == "result")
-    for stale in {file.parent / name for name in names} - set(drawn):
-        with suppress(OSError):
-            stale.unlink()
     print(summary)
     print(f"Wrote {file}" + (f" and {', '.join(path.name for path in drawn)}" if drawn else ""))
     for problem in problems:

@@ -3,12 +3,12 @@
 import ast
 import math
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from itertools import islice, pairwise
 
 from agegrid.errors import suggest
+from agegrid.locks import ignoring_warnings
 from agegrid.model.expression import Expression, Steps, apply, look_up, number, variable
 
 LONGEST_FORMULA = 10_000
@@ -124,8 +124,7 @@ def _syntax(text: str) -> ast.expr:
     if "," in text and (comma := re.search(r"(?<![\w.])\d+,\d+(?![\d.])", text)) and _is_decimal_comma(text, comma):
         raise FormulaError(f"{comma[0]} looks like a decimal comma. Write a point, or a space after the comma.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():
             return ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError):
         raise FormulaError(f"the formula cannot be read. {_syntax_advice(text)}") from None

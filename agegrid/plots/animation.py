@@ -2,7 +2,6 @@
 
 import io
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from PIL import Image
 
 from agegrid.arrays import Floats
 from agegrid.errors import AgegridError, bad_value
+from agegrid.locks import ignoring_warnings
 from agegrid.plots import space
 from agegrid.plots.style import BLUE, age_edges, label, occupied, panels, styled
 from agegrid.results.files import load_result, replacing
@@ -38,8 +38,7 @@ def animate(result: xr.Dataset | str | os.PathLike[str], file: str | os.PathLike
         raise AgegridError("there is no density to animate. Give the result of a run, by a method other than master.")
     times = dataset["t"].values
     shown = np.unique(np.rint(np.linspace(0, len(times) - 1, _MOST_FRAMES)).astype(int))
-    with styled(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with ignoring_warnings("Glyph .* missing"), styled():
         dimensions = len(space_axes(dataset))
         figure, axes = panels(dataset.attrs["title"], 1 + (dimensions == 1))
         update, frames = (_ages, _line, _map)[dimensions](dataset, axes), []

@@ -1,12 +1,12 @@
 """Draw every figure that a dataset has the variables for."""
 
 import os
-import warnings
 from pathlib import Path
 
 import xarray as xr
 
 from agegrid.errors import bad_value
+from agegrid.locks import ignoring_warnings
 from agegrid.plots import ages, rates, sizes, space, studies, sweeps
 from agegrid.plots.style import styled
 from agegrid.results.files import FIGURES, load_result, replacing
@@ -37,8 +37,7 @@ def plot(
     if format not in FORMATS:
         raise bad_value("format", format, f"expected one of {', '.join(FORMATS)}.")
     dataset, written = result if isinstance(result, xr.Dataset) else load_result(result), []
-    with styled(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a title in a script that the font lacks
+    with ignoring_warnings("Glyph .* missing"), styled():  # a title in a script that the font lacks
         for name in FIGURES[dataset.attrs.get("study", "result")]:
             if (figure := _DRAW[name](dataset)) is not None:
                 written.append(Path(directory) / f"{name}.{format}")

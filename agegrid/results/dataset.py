@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from agegrid.case.case import Case
 from agegrid.model.habitat import AXES
 from agegrid.results.contents import Array, Contents
 from agegrid.results.variables import Fields, describe
-from agegrid.version import FORMAT_VERSION, __version__
+from agegrid.version import FIRST_FORMAT, FORMAT_VERSION, __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _COUNTS = {
     "n": "population size",
@@ -39,6 +42,10 @@ def time_units(label: str | None, power: int) -> str:
         if power and (word in short or word.removesuffix("s") in (unit, *short)):
             return unit if power == 1 else f"{unit}{power}"
     return "1"
+
+
+def build_dataset(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> "xr.Dataset":
+    return build_contents(case, fields, attributes).to_xarray()
 
 
 def build_contents(case: Case, fields: Fields, attributes: Mapping[str, Any]) -> Contents:
@@ -89,6 +96,6 @@ def global_attributes(case: Case) -> dict[str, Any]:
         "Conventions": "CF-1.11",
         "title": case.title,
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} made by agegrid {__version__}",
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if habitat else FIRST_FORMAT,
         "agegrid_version": __version__,
     } | {name: value for name, value in optional.items() if value}

@@ -1,16 +1,17 @@
 """Write files so that an earlier one survives any failure, and read results back."""
 
+import itertools
 import os
 import secrets
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from agegrid.errors import AgegridError
+from agegrid.locks import NETCDF
 from agegrid.results.contents import Contents
-from agegrid.version import FORMAT_VERSION
+from agegrid.version import format_problem
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,7 +39,7 @@ FIGURES = {
     "sweep": ("sweep",),
 }
 _COMPRESS_ABOVE = 20_000
-_NETCDF = threading.Lock()  # the library crashes when two threads are in it
+_unfinished: set[Path] = set()
 
 
 @contextmanager
@@ -46,6 +47,7 @@ def replacing(target: Path) -> Iterator[Path]:
     """A temporary path, which takes the place of `target` only once it is written whole."""
     temporary = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.partial{target.suffix}")
     try:
+        _unfinished.add(temporary)
         target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with temporary.open("rb+") as written:
@@ -58,6 +60,14 @@ def replacing(target: Path) -> Iterator[Path]:
             f"cannot write {target}: {reason}.{kept} Check the free space and the permissions, or write elsewhere."
         ) from None
     finally:
+        with suppress(OSError):
+            temporary.unlink()
+        _unfinished.discard(temporary)
+
+
+def discard_unfinished() -> None:
+    """For a process that is about to end without unwinding."""
+    for temporary in list(_unfinished):
         with suppress(OSError):
             temporary.unlink()
 
@@ -77,7 +87,7 @@ def save(dataset: "xr.Dataset", path: str | os.PathLike[str]) -> Path:
     for name, index in dataset.indexes.items():
         if index.inferred_type == "string":  # in CF a coordinate is a number, and labels are arrays of characters
             encoding[name] = {"dtype": "S1", "char_dim_name": f"{name}_characters"}
-    with _NETCDF, replacing(Path(path)) as temporary:
+    with NETCDF, replacing(Path(path)) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
     return Path(path)
 
@@ -86,7 +96,7 @@ def save_contents(contents: Contents, path: Path) -> None:
     """Write the file that `save` would, without xarray."""
     import netCDF4
 
-    with _NETCDF, replacing(path) as temporary, netCDF4.Dataset(temporary, "w") as file:
+    with NETCDF, replacing(path) as temporary, netCDF4.Dataset(temporary, "w") as file:
         file.setncatts(contents.attrs)
         for name, (dimensions, values, about) in contents.variables.items():
             for dimension, length in zip(dimensions, values.shape, strict=True):
@@ -95,7 +105,17 @@ def save_contents(contents: Contents, path: Path) -> None:
             variable = file.createVariable(name, values.dtype, dimensions, **_compression(values.size))
             variable.setncatts(about)
             variable.set_auto_maskandscale(False)
-            variable[...] = values
+            for part in _slabs(values.shape, variable.chunking()):
+                variable[part] = values[part]
+
+
+def _slabs(shape: tuple[int, ...], chunks: Any) -> Iterator[Any]:
+    """One chunk at a time, because netCDF4 copies what it is given, and Ctrl-C waits for it."""
+    if chunks == "contiguous":
+        yield ...
+    else:
+        cuts = [[slice(at, at + step) for at in range(0, end, step)] for end, step in zip(shape, chunks, strict=True)]
+        yield from itertools.product(*cuts)
 
 
 def _compression(size: int) -> dict[str, Any]:
@@ -117,11 +137,10 @@ def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
 
     file = find_result(path)
     try:
-        with _NETCDF:
+        with NETCDF:
             dataset = xr.load_dataset(file, engine="netcdf4")
-        version = int(dataset.attrs["format_version"])
-    except (OSError, ValueError, KeyError):
-        raise AgegridError(f"{file}: this is not a result of agegrid. Give a {RESULT_FILE}.") from None
-    if version > FORMAT_VERSION:
-        raise AgegridError(f"{file}: its format, {version}, is newer than this agegrid reads. Upgrade agegrid.")
+    except (OSError, ValueError):
+        dataset = xr.Dataset()
+    if problem := format_problem(dataset.attrs.get("format_version")):
+        raise AgegridError(f"{file}: {problem}")
     return dataset

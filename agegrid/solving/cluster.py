@@ -151,10 +151,10 @@ def _sealed(function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
     call, version = dumps((function, item)), __version__
 
     def agegrid_task() -> Any:
-        import agegrid
+        from agegrid.version import __version__ as found
 
-        if agegrid.__version__ != version:
-            raise ImportError(f"found agegrid {agegrid.__version__}")
+        if found != version:
+            raise ImportError(f"found agegrid {found}")
         function, item = pickle.loads(call)
         return function(item)
 

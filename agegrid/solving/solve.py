@@ -1,12 +1,12 @@
 """From a case to its result."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 from agegrid.case.case import DEFAULT_TOLERANCE, Case, Keys
 from agegrid.demography.life import why_no_summaries
 from agegrid.demography.summaries import summaries
 from agegrid.errors import AccuracyWarning, Refusal
+from agegrid.locks import warn
 from agegrid.results.contents import Contents
 from agegrid.results.dataset import build_contents
 from agegrid.results.variables import MOST_VALUES, Fields
@@ -35,7 +35,7 @@ def solve(
     """
     result = solve_to_contents(case, progress, workers=workers, scheduler=scheduler).to_xarray()
     if "shortfall" in result.attrs:
-        warnings.warn(result.attrs["shortfall"], AccuracyWarning, stacklevel=2)
+        warn(result.attrs["shortfall"], AccuracyWarning)
     return result
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from agegrid.arrays import Floats, padded
 from agegrid.case.case import Case
-from agegrid.results.dataset import build_contents
+from agegrid.results.dataset import build_dataset
 from agegrid.results.positions import AGES, POSITIONS, integral, pairs_by_distance, space_axes
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import Progress
@@ -77,9 +77,7 @@ def simulate(case: Case, progress: Progress | None = None) -> Simulation:
     pooled = {
         name: (np.sqrt(total) if name.endswith("_stderr") else total) / _BATCHES for name, total in totals.items()
     }
-    result = build_contents(
-        case, pooled, {"method": "montecarlo", "seed": seed, "replicates": size * _BATCHES}
-    ).to_xarray()
+    result = build_dataset(case, pooled, {"method": "montecarlo", "seed": seed, "replicates": size * _BATCHES})
     return Simulation(result, {name: stacked([each[name] for each in sums]) for name in sums_of(result)})
 
 

@@ -1,7 +1,6 @@
 """Rows of cells, from text, a workbook, or columns in memory."""
 
 import io
-import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from itertools import chain
 from typing import Any
 
 from agegrid.errors import show, suggest
+from agegrid.locks import ignoring_warnings
 from agegrid.tables.delimited import GAPS, SPACES, layout, rows_of
 from agegrid.tables.request import Request, TableError
 from agegrid.tables.text import decode, folded
@@ -92,8 +92,7 @@ def _workbook(data: bytes, request: Request) -> list[Sheet]:
     try:
         if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 2 * LARGEST_FILE:
             raise TableError(f"this unpacks to more than {2 * LARGEST_FILE:,} bytes. Save the table alone as .csv.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        with ignoring_warnings():  # about styles and extensions, which are not read
             pages = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
     except TableError:
         raise
@@ -117,8 +116,7 @@ def _worksheet_rows(page: Any) -> list[Row]:
     rows, cells = [], 0
     try:
         page.reset_dimensions()  # some programs record too few rows
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():
             for number, values in enumerate(page.iter_rows(values_only=True), 1):
                 _check_rows(number)
                 if (cells := cells + len(values)) > MOST_WORKBOOK_CELLS:

@@ -120,6 +120,37 @@ def test_changed_and_damaged_points_are_solved_again(folder, solves):
     np.testing.assert_allclose(stored(folder)["mean"][:, -1], 5 * np.exp([-1, -2]), rtol=1e-7)
 
 
+def test_tables_are_varied_and_an_edited_one_is_solved_again(folder, solves):
+    (folder / "case.toml").write_text(
+        CASE.replace('"mu"', '"life(a)"').replace("master", "meanfield")
+        + '[tables.life]\nfile = "a.csv"\nkind = "mortality"\ncolumn = "mx"\nwhere = { Year = 1990 }\n'
+    )
+    flags = ["--vary", "tables.life.file=a.csv,b.csv", "--vary", "tables.life.where.Year=1990,2000"]
+    for rates in ([[1, 2], [3, 4]], [[1, 2], [3, 0.5]]):
+        for name, (early, late) in zip("ab", rates, strict=True):
+            rows = [f"{year},{age},{rate}" for year, rate in ((1990, early), (2000, late)) for age in (0, 1)]
+            (folder / f"{name}.csv").write_text("\n".join(["Year,Age,mx", *rows]))
+        assert sweep(folder, *flags) == 0
+        np.testing.assert_allclose(stored(folder)["mean"][..., -1], 3 * np.exp(-np.array(rates)), rtol=1e-7)
+    assert len(solves) == 6
+
+
+def test_keys_of_space_are_varied():
+    case = agegrid.Case(
+        initial={"position": {"density": "1 + cos(pi * x)"}},
+        space={"x": [0, 1]},
+        time={"end": 1},
+        solver={"method": "meanfield", "tolerance": 1e-3},
+        grid={"cells": 8},
+        output={"age_step": 1},
+    )
+    study = agegrid.sweep(case, {"space.diffusion": [0.05, 0.2], "space.boundary": ["reflecting", "absorbing"]})
+    last = study.isel(t=-1)
+    wave = np.exp(-(np.pi**2) * last["space_diffusion"]) * np.cos(np.pi * last["x"]) * np.sinc(1 / 16)
+    np.testing.assert_allclose(last["density"].sum("age").sel(space_boundary="reflecting"), 1 + wave, atol=2e-3)
+    assert (last["mean"].sel(space_boundary="absorbing") < 0.6).all() and study.attrs["format_version"] == 2
+
+
 def test_a_function_that_keeps_its_name_is_not_taken_for_the_same(folder):
     for factor in (1, 2):
         case = agegrid.load_case(folder, {"model.death": (lambda f: lambda mu, n: f * mu + 0 * n)(factor)})

@@ -3,7 +3,6 @@
 import ctypes
 import inspect
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from numba.cpython.unsafe.tuple import tuple_setitem
 
 from agegrid.arrays import Floats, Ints
 from agegrid.compiled import call_function, inner_kernel, leaf_kernel
+from agegrid.locks import ignoring_warnings
 from agegrid.model.expression import Expression
 from agegrid.model.operations import OPERATIONS
 from agegrid.model.rate import Rate
@@ -98,8 +98,7 @@ def _compiled(rate: Rate) -> Any:
             except Exception:
                 return np.nan
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():
             return numba.cfunc(numba.float64(numba.types.CPointer(numba.float64)))(call)
     except Exception:
         return None

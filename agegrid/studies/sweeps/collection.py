@@ -11,6 +11,7 @@ from agegrid.errors import AgegridError, show
 from agegrid.results.dataset import global_attributes, time_units
 from agegrid.results.variables import MOST_VALUES
 from agegrid.studies.sweeps.axes import Axis
+from agegrid.version import FORMAT_VERSION
 
 Index = tuple[int, ...]
 
@@ -134,7 +135,7 @@ class Collection:
             if found
         ]
         optional = {"notes": "\n".join(notes), "shortfall": "\n".join(problems)}
-        about = {"study": "sweep", "case": self.case.to_toml()}
+        about = {"study": "sweep", "format_version": FORMAT_VERSION, "case": self.case.to_toml()}
         return global_attributes(self.case) | about | {name: text for name, text in optional.items() if text}
 
     def changes(self, index: Index) -> dict[str, Any]:

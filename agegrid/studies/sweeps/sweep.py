@@ -1,7 +1,6 @@
 """Solve every point of a sweep, here or on Dask, and keep each one as it finishes."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,6 +11,7 @@ import xarray as xr
 
 from agegrid.case.case import Case
 from agegrid.errors import AccuracyWarning, AgegridError
+from agegrid.locks import warn
 from agegrid.results.contents import Contents
 from agegrid.results.files import check_writable, save_contents
 from agegrid.solvers.base import Progress
@@ -83,7 +83,7 @@ def sweep(
         raise _all_failed(points)
     study = points.dataset().assign_attrs(points_reused=reused)
     if "shortfall" in study.attrs:
-        warnings.warn(study.attrs["shortfall"], AccuracyWarning, stacklevel=2)
+        warn(study.attrs["shortfall"], AccuracyWarning)
     return study
 
 

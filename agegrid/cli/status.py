@@ -1,0 +1,3 @@
+"""Exit statuses."""
+
+DONE, MISSED, BAD_INPUT, FAULT, INTERRUPTED = 0, 1, 2, 70, 130
