@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint validation release-check
 
 install: .venv/.run
 
@@ -15,6 +15,12 @@ lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+validation: .venv/.run
+	$(BIN)/python -m validation $(FLAGS)
+
+release-check: .venv/.release
+	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/release $(CHECKS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

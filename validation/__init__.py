@@ -1,1 +1,1 @@
-"""Figures, studies and benchmarks. Run each from the checkout as `python -m validation.NAME`."""
+"""Figures, studies and benchmarks. From the checkout, `python -m validation` runs all; `-m validation.NAME`, one."""

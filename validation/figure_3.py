@@ -16,11 +16,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from scipy import stats
 
 import agegrid
-from agegrid.plots.style import BLUE, RED, age_edges, styled
+from agegrid.plots.style import BLUE, RED, age_edges
+from validation.benchmarks.table import markdown
+from validation.chapter import Chapter, picture, run_alone
 
 HERE = Path(__file__).parent
+LEAST_P = 1e-4
 SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -151,24 +155,19 @@ def draw(rows: Sequence[Row]) -> Figure:
     return figure
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m validation.figure_3", description=__doc__)
-    parser.add_argument("--out", type=Path, default=HERE / "output", help="where to write")
-    parser.add_argument("--quick", action="store_true", help="coarser output and fewer runs")
-    options = parser.parse_args(arguments)
+def study(options: argparse.Namespace) -> Chapter:
     rows = [compute(process, options.quick) for process in (DEATH, BUDDING)]
+    lines, chances = [], []
     for row in rows:
         for size in row.process.sizes:
-            print(
-                f"{row.process.letter}, n = {size}: weight {row.weight(size):.6g} by "
-                f"{row.solved.attrs['method']}; {row.runs_ending_at(size):,} simulated runs end there"
-            )
-    options.out.mkdir(parents=True, exist_ok=True)
-    path = options.out / "figure_3.png"
-    with styled():
-        draw(rows).savefig(path, dpi=60 if options.quick else 200)
-    print(f"Wrote {path}")
+            weight, runs, replicates = row.weight(size), row.runs_ending_at(size), row.case.settings.solver.replicates
+            chances.append(stats.binomtest(runs, replicates, weight).pvalue)
+            numbers = f"{weight:.6g}", f"{runs:,} of {replicates:,}", f"{chances[-1]:.2g}"
+            lines.append([row.process.name, str(size), row.solved.attrs["method"], *numbers])
+    rule = f"The chance of each drawn size at the end. No binomial test of it may have a p-value below {LEAST_P:g}."
+    table = markdown(["process", "n", "method", "weight", "simulated runs", "p-value"], lines)
+    return Chapter([rule, table], min(chances) >= LEAST_P, [picture(lambda: draw(rows), "figure_3", options)])
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(run_alone(study))

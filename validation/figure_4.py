@@ -20,10 +20,13 @@ from scipy import special
 import agegrid
 from agegrid import exact
 from agegrid.arrays import Floats
-from agegrid.plots.style import BLUE, ORANGE, RED, age_edges, edges_around, styled
+from agegrid.plots.style import BLUE, ORANGE, RED, age_edges, edges_around
+from validation.benchmarks.table import markdown
+from validation.chapter import Chapter, picture, run_alone
 
 HERE = Path(__file__).parent
 SHAPES = (1, 10, 100)
+ALLOWED = (1e-6, 1e-3)
 FAINTEST = 0.01  # the lowest density that has a colour of its own
 CONTOURS = (1, 3, 10, 30)
 
@@ -124,24 +127,17 @@ def draw(columns: Sequence[Column]) -> Figure:
     return figure
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m validation.figure_4", description=__doc__)
-    parser.add_argument("--out", type=Path, default=HERE / "output", help="where to write")
-    parser.add_argument("--quick", action="store_true", help="a shorter, coarser run")
-    options = parser.parse_args(arguments)
+def study(options: argparse.Namespace) -> Chapter:
     columns = [compute(shape, options.quick) for shape in SHAPES]
-    for column in columns:
-        mean, density = errors(column)
-        print(
-            f"α = {column.shape:g}: against the closed forms, the mean is within {mean:.1e} of itself "
-            f"and the density within {density:.1e} of its peak"
-        )
-    options.out.mkdir(parents=True, exist_ok=True)
-    path = options.out / "figure_4.png"
-    with styled():
-        draw(columns).savefig(path, dpi=60 if options.quick else 200)
-    print(f"Wrote {path}")
+    found = [errors(column) for column in columns]
+    rule = "Against the closed forms, the mean may be off by {:g} of itself, and the density by {:g} of its peak."
+    rows = [[f"{shape:g}", *(f"{error:.1e}" for error in pair)] for shape, pair in zip(SHAPES, found, strict=True)]
+    return Chapter(
+        [rule.format(*ALLOWED), markdown(["α", "mean", "density"], rows)],
+        bool((np.array(found) <= ALLOWED).all()),
+        [picture(lambda: draw(columns), "figure_4", options)],
+    )
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(run_alone(study))

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import expm_multiply
 from agegrid import exact
 from agegrid.plots.style import age_edges
 from validation import figure_3, figure_4
+from validation.chapter import run_alone
 
 
 def run_quickly(script, directory):
@@ -15,7 +16,7 @@ def run_quickly(script, directory):
     drawn, draw = [], script.draw
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(script, "draw", lambda results: drawn.extend(results) or draw(results))
-        script.main(["--quick", "--out", str(directory)])
+        assert run_alone(script.study, ["--quick", "--out", str(directory)]) == 0
     (picture,) = directory.iterdir()
     assert picture.read_bytes().startswith(b"\x89PNG")
     return drawn
