@@ -110,9 +110,11 @@ def _solution(case: Case, space: Workspace, cluster: "Cluster | None" = None) ->
 
 def _simulate_on(cluster: "Cluster", case: Case, progress: Progress) -> Solution:
     from agegrid.solvers.montecarlo.ensemble import simulate_in_parts
+    from agegrid.solving.cluster import stop_if_cancelled
 
+    each = case.with_settings({"solver.threads": case.settings.solver.threads or 1})  # Dask shares out the cores
     with cluster:
-        return simulate_in_parts(case, cluster.map, _PARTS_PER_THREAD * cluster.threads(), progress)
+        return simulate_in_parts(each, cluster.map, _PARTS_PER_THREAD * cluster.threads(), progress, stop_if_cancelled)
 
 
 def _unwritten(case: Case, name: str, fields: Fields) -> list[str]:

@@ -20,10 +20,15 @@ from agegrid.solvers.montecarlo.solver import MonteCarlo, Stretch
 MapParts = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
-def simulate_in_parts(case: Case, map_parts: MapParts, parts: int, progress: Progress | None = None) -> Solution:
-    """Simulate a few replicates here, and the rest in at most `parts` calls through `map_parts`."""
+def simulate_in_parts(
+    case: Case, map_parts: MapParts, parts: int, progress: Progress | None = None, watch: Progress | None = None
+) -> Solution:
+    """Simulate a few replicates here, and the rest in at most `parts` calls through `map_parts`.
+
+    `watch` is the progress function inside each of those calls. It may raise, to stop one.
+    """
     with case.blamed(), workspace(case, progress) as space:
-        return _InParts(case, space, map_parts, parts).solve()
+        return _InParts(case, space, map_parts, parts, watch).solve()
 
 
 @dataclass(frozen=True)
@@ -31,17 +36,18 @@ class _Plan:
     case: bytes  # by cloudpickle, because a case holds closures, and may hold the user's functions
     seed: int
     caution: float
+    watch: Progress | None
 
 
 class _InParts(MonteCarlo):
-    def __init__(self, case: Case, space: Workspace, map_parts: MapParts, parts: int) -> None:
+    def __init__(self, case: Case, space: Workspace, map_parts: MapParts, parts: int, watch: Progress | None) -> None:
         super().__init__(case, space)
-        self._map, self.machines = map_parts, max(1, parts)
+        self._map, self.machines, self._watch = map_parts, max(1, parts), watch
 
     def run_blocks(self, stretch: Stretch) -> None:
         count = min(self.machines, len(stretch.blocks))
         cuts = [len(stretch.blocks) * part // count for part in range(count + 1)]
-        plan = _Plan(cloudpickle.dumps(self.case), self.seed, self.caution)
+        plan = _Plan(cloudpickle.dumps(self.case), self.seed, self.caution, self._watch)
         for outcome in self._map(partial(_simulate_part, plan), [stretch.part(*ends) for ends in pairwise(cuts)]):
             if isinstance(outcome, Exception):
                 raise outcome
@@ -53,7 +59,7 @@ def _simulate_part(plan: _Plan, stretch: Stretch) -> bytes | Exception:
     """Its tally, which is mostly zeros and so compresses well. An error is returned, so that no worker logs it."""
     case = pickle.loads(plan.case)
     try:
-        with workspace(case) as space:
+        with workspace(case, plan.watch) as space:
             solver = MonteCarlo(case, space, plan.seed, plan.caution)
             solver.run_blocks(stretch)
     except (AgegridError, BoundBroken) as error:
