@@ -19,6 +19,14 @@ def _tables(case: Case) -> list[str]:
     ]
 
 
+def _habitat(case: Case) -> list[str]:
+    if (habitat := case.population.habitat) is None:
+        return []
+    extent = " × ".join(f"[{low:g}, {high:g}]" for low, high in habitat.ranges)
+    cells = " × ".join(str(len(edges) - 1) for edges in case.cell_edges)
+    return [f"Space: {extent}, with {case.settings.space.boundary} edges. The result has {cells} cells."]
+
+
 def check_summary(case: Case, report: "Report") -> str:
     rows = []
     for name, cost in sorted(report.costs.items(), key=lambda item: item[1].seconds):
@@ -38,6 +46,7 @@ def check_summary(case: Case, report: "Report") -> str:
         f"The case is sound: {len(case.times)} output times, and "
         + ("no bound on the size was found." if largest is None else f"the size never exceeds {largest:,}."),
         *_tables(case),
+        *_habitat(case),
         *map(noted, (*case.notes, *size_notes(case))),
         f"Method: {report.method}{chosen}. It needs {report.cost}.",
         "",

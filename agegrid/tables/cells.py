@@ -1,5 +1,6 @@
 """What a cell can hold: a number in either convention, a missing value, or an age label."""
 
+import html
 import math
 import re
 from collections.abc import Sequence
@@ -25,11 +26,28 @@ _BELOW = re.compile(r"<|≤|under|unter|less|below|younger|up to|moins|menos|men
 _OPEN = re.compile(r"[+>≥]|over|older|above|more|plus|mehr|älter|über|más|_ge|and up|inf")
 _MONTHS = "jan|feb|fév|fev|mar|mär|mrz|apr|avr|abr|may|mai|mag|mei|jun|jui|jul|aug|aoû|ago|sep|set|oct|okt|ott|out|nov"
 _DATE = re.compile(rf"(?<![^\W\d])({_MONTHS}|dec|déc|dez|dic|ene|gen)|\d[-./]\d+[-./]\d|\d/\d|\d\.\d+\.|月|\d:\d\d")
+_FOOTNOTE = re.compile(r"(?<=\S)( ?[*†‡]{1,3}| ?\[(note )?\w{1,2}\]| \(?\w\))$")
 _SHORT_UNIT = re.compile(r"day|week|month|tage?\b|woche|monat|jour|mois")
 
 
 def is_missing(cell: str) -> bool:
     return cell.lower().strip(". ") in _MISSING
+
+
+def is_error(cell: str) -> bool:
+    """As a spreadsheet shows a formula that failed."""
+    return bool(re.fullmatch(r"#([a-z/0]+[!?]|n/a)", cell.lower()))
+
+
+def is_spoilt(cell: str) -> bool:
+    """Whether this was meant to be a number, and so is neither a name nor a unit."""
+    failed = cell.lower().lstrip("+-") in ("inf", "infinity") or is_error(cell)
+    return bool(failed or (is_missing(cell) and cell.lower() not in ("", "x")) or re.search(r"\d[.,]\d", cell))
+
+
+def unmarked(cell: str) -> str:
+    """Without a footnote's mark."""
+    return _FOOTNOTE.sub("", cell)
 
 
 def number_in(cell: str, decimal: str) -> float | None:
@@ -72,6 +90,8 @@ class AgeGroup:
 
 
 def is_date(cell: str) -> bool:
+    if day_first := re.fullmatch(r"(\d\d?)-(\d\d?)", cell):
+        return int(day_first[1]) > int(day_first[2])
     return bool(len(cell) < _LONGEST_CELL and re.search(r"\d", cell) and _DATE.search(cell.lower()))
 
 
@@ -81,7 +101,7 @@ def age_group(cell: str) -> AgeGroup | None:
         return None
     if "%" not in cell and (plain := number_in(cell, ".") if "," not in cell else None) is not None:
         return AgeGroup(plain)
-    label = cell.lower()
+    label = html.unescape(cell.lower()).replace(" one ", " 1 ")
     if interval := _INTERVAL.fullmatch(label):
         end = float(interval[2])
         return AgeGroup(float(interval[1]), end if end < math.inf else None, open=end == math.inf)

@@ -48,6 +48,13 @@ def _joined_labels(line: str) -> str:
     return _IN_LABEL.sub("\0", line.replace("\0", ""))
 
 
+def without_dialect(text: str) -> str:
+    """Eurostat's .tsv has commas between its keys, tabs between its values, and flags after them."""
+    if not re.match(r"\w+(,\w+)+\\\w+ ?\t", text):
+        return text
+    return re.sub(r"(?<=[\d:]) [a-z]{1,3}(?=[\t\n]|$)", "", text).replace(",", "\t")
+
+
 def rows_of(lines: Sequence[str], separator: str, width: int) -> Iterator[tuple[int, list[str]]]:
     """Each row, with the number of its first line."""
     resume = 0
@@ -70,6 +77,8 @@ def layout(lines: Sequence[str], request: Request) -> tuple[str, int]:
     declared = re.fullmatch(r'"?sep=([\t;,|])"?', sample[0].strip(" ")) if sample else None
     if given := request.separator or (declared and declared[1]):
         return given, _body(sample, given)[1]
+    if len(ends := {line.rstrip()[-1] for line in sample}) == 1 and (closing := ends.pop()) in ";,":
+        return closing, _body(sample, closing)[1]
     keys = (request.by_age, request.where, request.censored, request.observed)
     single = not any(keys) and (request.column == 1 or not isinstance(request.column, int))
     bodies = {separator: _body(sample, separator) for separator in (*_SEPARATORS, *[NOTHING] * single)}

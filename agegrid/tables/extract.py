@@ -1,25 +1,37 @@
 """Take the rows that a request asks for from a sheet, and refuse whatever could be misread."""
 
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, takewhile
 
 from agegrid.errors import show
-from agegrid.tables.cells import age_group, is_date, is_missing, is_number, number_in, readings
+from agegrid.tables.cells import (
+    age_group,
+    is_date,
+    is_error,
+    is_missing,
+    is_number,
+    is_spoilt,
+    number_in,
+    readings,
+    unmarked,
+)
 from agegrid.tables.header import Header, find_header
 from agegrid.tables.request import NoSuchTable, Request, TableError, Wanted
 from agegrid.tables.sheets import Row, Sheet
 from agegrid.tables.text import folded, tidy
+from agegrid.tables.unused import unused_columns
 
 _TOP_ROWS = 300
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?\b|(sum|summe|gesamt|insgesamt|zusammen|ensemble|all( ages)?|tfr|unk|unknown|not stated)\b"
     r"|(mean|average|avg|median|mittelwert|sd|std|stdev|sem|cv|variance|min|max|count|n)\W*$"
 )
-_REMARK = re.compile(r"#|©|(sources?|notes?|quelle|stand)\b|.*:$")
+_REMARK = re.compile(r"©|(sources?|notes?|quelle|stand)\b|.*:$")
 _YES, _NO = {"1", "true", "t", "yes", "y", "ja", "wahr"}, {"0", "false", "f", "no", "n", "nein", "falsch"}
 _MARKED = {"x", "+", "*", "c", "censored"}
 
@@ -33,17 +45,30 @@ class Extract:
     labels: list[str]  # of the ages
     censored: list[bool]
     columns: dict[str, str]  # what each was taken from, in words
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+    warnings: list[str]
 
 
 def extract(sheet: Sheet, request: Request) -> Extract:
     first, last = request.rows or (0, float("inf"))
     source = iter(sheet.rows())
     top = list(islice(source, _TOP_ROWS))
-    header = find_header(top, request, sheet.aligned)
-    reader = _Reader(sheet, header, request)
-    below = (row for row in chain(top, source) if row[0] > header.row and first <= row[0] <= last)
-    return reader.read(below)
+    reader = _block_reader(sheet, request, first) or _Reader(sheet, find_header(top, request, sheet.aligned), request)
+    return reader.read(row for row in chain(top, source) if row[0] > reader.header.row and first <= row[0] <= last)
+
+
+def _block_reader(sheet: Sheet, request: Request, first: int) -> "_Reader | None":
+    """Chosen rows may have a header of their own just above them, with other columns than the file's first."""
+    source, before = iter(sheet.rows() if first else ()), deque[Row](maxlen=10)
+    for row in source:
+        if row[0] >= first:
+            words = list(takewhile(lambda row: not any(is_number(tidy(cell)) for cell in row[1]), reversed(before)))
+            with suppress(NoSuchTable):
+                header = find_header([*words[::-1], row, *islice(source, 20)], request, sheet.aligned)
+                return _Reader(sheet, header, request) if 0 < header.row < first else None
+            break
+        before.append(row)
+    return None
 
 
 class _Reader:
@@ -61,10 +86,12 @@ class _Reader:
         self.group, self.is_number = cache(age_group), cache(is_number)
 
     def read(self, rows: Iterable[Row]) -> Extract:
-        kept = self._without_summaries(list(self._filtered(rows)))
+        chosen = self._filtered(rows)
+        kept = self._without_summaries(list(map(self._unmarked, chosen) if self.request.by_age else chosen))
         data = self._by_age(kept) if self.request.by_age else self._times(kept)
         for row in data:
             self._check_width(row)
+        self._check_ending(data)
         return Extract(
             rows=[number for number, _ in data],
             values=self._numbers(data),
@@ -72,7 +99,25 @@ class _Reader:
             censored=self._censored(data),
             columns={key: self.header.describe(self.places[key]) for key in sorted(self.places, key="age".__ne__)},
             notes=self.notes,
+            warnings=[] if self.request.by_age else list(unused_columns(self.header, data, self.places, self.request)),
         )
+
+    def _unmarked(self, row: Row) -> Row:
+        """Not for measured times, where a star may say that one was cut short."""
+        cells = list(row[1])
+        for place in (self.age, self.value):
+            if (plain := unmarked(cell := _cell(row, place))) != cell and (is_number(plain) or self.group(plain)):
+                cells[place] = plain
+                if not self.notes:
+                    self.notes.append(f"{show(cell)} in row {row[0]} was read as {plain} with a footnote's mark.")
+        return row[0], cells
+
+    def _check_ending(self, data: list[Row]) -> None:
+        """A download that broke off may end inside a number."""
+        widths = {len(cells) for _, cells in data[:-1]}
+        if self.sheet.unfinished and len(data) > 2 and len(data[-1][1]) == self.value + 1 < min(widths):
+            problem = "this row is shorter than all the others, as if the file were cut off."
+            raise TableError(f"{problem} Complete the row, or download the file again.", data[-1][0])
 
     def _filtered(self, rows: Iterable[Row]) -> Iterator[Row]:
         seen = {place: Counter[str]() for place in self.filters}
@@ -118,8 +163,9 @@ class _Reader:
     def _is_summary(self, row: Row, repeats: int) -> bool:
         """A total or a remark. A word that starts many rows, as the sex "Total" does, is not one."""
         lead, label = _lead(row), folded(_cell(row, self.age)) if self.request.by_age else ""
+        comment = lead[:1] == "#" and not is_error(lead)
         return bool(
-            _SUMMARY.match(label) or lead[:1] == "#" or (repeats == 1 and (_SUMMARY.match(lead) or _REMARK.match(lead)))
+            _SUMMARY.match(label) or comment or (repeats == 1 and (_SUMMARY.match(lead) or _REMARK.match(lead)))
         )
 
     def _without_summaries(self, rows: list[Row]) -> list[Row]:
@@ -129,7 +175,9 @@ class _Reader:
             if not lead:
                 continue
             plain = lead[0].isdigit() and (not self.request.by_age or self.group(_cell(row, self.age)))
-            if plain or len(rows) == 1 or not self._is_summary(row, counts[lead]):
+            # In a column of times, the word "mean" may stand above its number.
+            caption = not (plain or self.request.by_age) and _SUMMARY.match(_cell(row, self.value).lower())
+            if plain or caption or len(rows) == 1 or not self._is_summary(row, counts[lead]):
                 kept.append(row)
             elif self.is_number(_cell(row, self.value)) and lead[0] != "#" and len(self.notes) < 5:
                 self.notes.append(f"row {row[0]} was left out as a total or a remark.")
@@ -168,7 +216,7 @@ class _Reader:
             else:
                 # Titles and footnotes have numbers too, but not ones that continue the ages.
                 continues = inside or (group.start < youngest if place < start else group.start > oldest)
-                heading = alone and group.start > 2 * oldest + 10
+                heading = alone and (group.start > 2 * oldest + 10 or len(label) > 15)
                 if continues and not heading and (label[0] in "<0123456789" or (inside and not alone)):
                     absent.append(row)
         self._judge_absent(absent, youngest, oldest)
@@ -193,9 +241,10 @@ class _Reader:
         names = {self.header.name(self.value)} - {""}
         for place, row in enumerate(rows):
             if not self.is_number(cell := _cell(row, self.value)) and cell not in names:
-                like_data = re.match(r"[<>~]? ?\d[\d.,]*\D{0,12}$|#[A-Z/0]+[!?]", cell)
+                like_data = re.match(r"[<>~]? ?\d[\d.,]*\D{0,12}$", cell) or is_error(cell)
                 beside_data = any(map(is_number, map(tidy, row[1]))) and len(row[1]) == len(rows[start][1])
-                if start <= place < stop or like_data or (place < start and self.header.lines and beside_data):
+                first = place < start and self.header.lines and (beside_data or is_spoilt(cell) or not cell)
+                if start <= place < stop or like_data or first:
                     raise self._no_value(row)
                 if beside_data and place >= stop and len(self.notes) < 1:
                     self.notes.append(f"the times stop at row {rows[stop - 1][0]}, before the other columns do.")
@@ -265,7 +314,9 @@ class _Reader:
         if len(clues) == 1:
             return found[clues.pop()]
         place = next(place for place, (point, comma) in enumerate(zip(*found.values(), strict=True)) if point != comma)
-        if self.sheet.separator == "," or (self.sheet.separator != ";" and "." in cells[place]):
+        whole = [point for point, comma in zip(*found.values(), strict=True) if point == comma > 0]
+        dwarfed = "." in cells[place] and len(whole) > 0 and min(whole) > 30 * found["."][place]  # 980 beside 1.200
+        if self.sheet.separator == "," or (self.sheet.separator != ";" and "." in cells[place] and not dwarfed):
             return found["."]
         if self.request.kind == "lx" and all(re.search("[.,]", cell) or cell == "0" for cell in cells):
             return found["."]  # the radix does not matter

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from agegrid.errors import show, suggest
-from agegrid.tables.cells import is_number
+from agegrid.tables.cells import age_group, is_error, is_number, is_spoilt, unmarked
 from agegrid.tables.request import Column, NoSuchTable, Request, TableError
 from agegrid.tables.sheets import Row
 from agegrid.tables.text import folded, tidy
@@ -92,12 +92,22 @@ def bare(name: str) -> str:
 
 
 def _is_usual(name: str, role: str) -> bool:
-    return bare(name) in USUAL_NAMES[role]
+    return bare(unmarked(name)) in USUAL_NAMES[role]
 
 
 def _matches(line: Sequence[str], name: str) -> list[int]:
-    exact = [place for place, cell in enumerate(line) if cell and cell == tidy(name)]
-    return exact or [place for place, cell in enumerate(line) if cell and folded(cell) == folded(name)]
+    """The places of the exact matches, or else of the least loose ones."""
+    for form in (tidy, folded, lambda text: unmarked(folded(text))):
+        wanted = form(name)
+        if places := [place for place, cell in enumerate(line) if cell and form(cell) == wanted]:
+            return places
+    return []
+
+
+def _could_name(cells: Sequence[str]) -> bool:
+    """A first row of data whose number is missing must not pass for the header."""
+    labelled = cells[0][:1] in tuple("<0123456789") and age_group(cells[0])
+    return not labelled and not any(map(is_spoilt, cells))
 
 
 def _filled(cells: Sequence[str]) -> int:
@@ -114,7 +124,8 @@ def find_header(top: Sequence[Row], request: Request, aligned: bool) -> Header:
         return Header((rows[0][1],), 0, len(rows[0][1]))
     numeric = [(number, cells) for number, cells in rows if any(map(is_number, cells))]
     if not numeric:
-        raise NoSuchTable("no row of numbers was found. Is this the right file? If so, set separator.")
+        advice = "If this is the right file, write them without units or colons, or set separator."
+        raise NoSuchTable(f"no row of plain numbers was found. {advice}")
     width = Counter(_filled(cells) for _, cells in numeric[::-1]).most_common(1)[0][0]
     first = next(number for number, cells in numeric if _filled(cells) > 0.7 * width)
     names = [key for key in (request.column, request.age, request.censored, request.observed) if isinstance(key, str)]
@@ -132,7 +143,7 @@ def find_header(top: Sequence[Row], request: Request, aligned: bool) -> Header:
             fit = -abs(_filled(cells) - width) if number <= first else -math.inf
             named.append(((asked + usual, fit, -number), number, cells))
         elif number < first and (len(cells) == width if aligned else 0.7 * width < _filled(cells)):
-            unnamed.append(((0, float(len(set(cells) - {""})), number), number, cells))
+            unnamed.append(((int(_could_name(cells)), float(len(set(cells) - {""})), number), number, cells))
     if not named and not unnamed:
         return Header((), 0, width)
     _, number, main = max(named or unnamed)
@@ -150,7 +161,7 @@ def find_header(top: Sequence[Row], request: Request, aligned: bool) -> Header:
 def _uncommented(raw: Sequence[str], aligned: bool) -> list[str]:
     """The cells without a comment sign, which some programs put before the header."""
     cells = [tidy(cell) for cell in raw]
-    if cells and cells[0].startswith("#") and len(cells) > aligned:
+    if cells and cells[0].startswith("#") and not is_error(cells[0]) and len(cells) > aligned:
         return cells[1:] if aligned and cells[0] == "#" else [cells[0].lstrip("# "), *cells[1:]]
     return cells
 

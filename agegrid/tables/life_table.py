@@ -1,6 +1,7 @@
 """Rates that are constant over each age group, from the columns of a life table."""
 
 import math
+import re
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -14,7 +15,7 @@ from agegrid.tables.extract import Extract, turned_into_date
 from agegrid.tables.request import Request, TableError
 
 MOST_AGE_GROUPS = 5000
-_PER_THOUSAND = "If the values are per 1,000, set per = 1000."
+_PER_THOUSAND = "If the values are per 1,000, set per = 1000, and likewise for 100 or 100,000."
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class _Groups:
             raise TableError(f"a table may have {MOST_AGE_GROUPS:,} age groups at most. Merge some, or check age.")
         groups = [group for label in taken.labels if (group := age_group(label))]
         _refuse_day_numbers(groups, taken)
+        _refuse_thousands(groups, taken)
         self.order = sorted(range(len(groups)), key=lambda place: groups[place].start)
         self.groups, self.notes = [groups[place] for place in self.order], list[str]()
         self.rows, self.labels = [taken.rows[k] for k in self.order], [taken.labels[k] for k in self.order]
@@ -90,6 +92,13 @@ def _refuse_day_numbers(groups: list[AgeGroup], taken: Extract) -> None:
     if others and max(others) < 200 and len(others) < len(starts):
         place = next(place for place, start in enumerate(starts) if start > 200)
         raise turned_into_date(taken.labels[place], taken.rows[place])
+
+
+def _refuse_thousands(groups: list[AgeGroup], taken: Extract) -> None:
+    """After an age of 900 days, 1,000 is not 1."""
+    for (before, group), label, row in zip(pairwise(groups), taken.labels[1:], taken.rows[1:], strict=True):
+        if re.match(r"[1-9]\d{0,2}[.,]\d{3}(?!\d)", label) and before.start > 10 * group.start:
+            raise TableError(f"the age {show(label)} seems to mark thousands. Write it without the mark.", row)
 
 
 def _death_rates(groups: _Groups, values: Floats, kind: str) -> Floats:

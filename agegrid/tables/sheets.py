@@ -10,7 +10,7 @@ from typing import Any
 
 from agegrid.errors import show, suggest
 from agegrid.locks import ignoring_warnings
-from agegrid.tables.delimited import GAPS, SPACES, layout, rows_of
+from agegrid.tables.delimited import GAPS, SPACES, layout, rows_of, without_dialect
 from agegrid.tables.request import Request, TableError
 from agegrid.tables.text import decode, folded
 
@@ -35,6 +35,7 @@ class Sheet:
     rows: Callable[[], Iterable[Row]]
     name: str = ""
     separator: str | None = None
+    unfinished: bool = False  # its last line has no line end
 
     @property
     def aligned(self) -> bool:
@@ -50,13 +51,13 @@ def sheets_in(data: bytes, request: Request) -> list[Sheet]:
             raise TableError(f"this is {problem}.")
     if request.sheet is not None:
         raise TableError("this is text, which has no sheets. Remove the key sheet.")
-    text = decode(data)
+    text = without_dialect(decode(data))
     _check_rows(text.count("\n"))
     lines = text.split("\n")
     if max(map(len, lines)) > LONGEST_LINE:
         raise TableError(f"a line has more than {LONGEST_LINE:,} characters. Is this the right file?")
     separator, width = layout(lines, request)
-    return [Sheet(partial(rows_of, lines, separator, width), separator=separator)]
+    return [Sheet(partial(rows_of, lines, separator, width), separator=separator, unfinished=bool(lines[-1]))]
 
 
 def sheet_of(columns: Mapping[str, Sequence[Any]]) -> Sheet:

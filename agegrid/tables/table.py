@@ -75,7 +75,7 @@ def _only_match(sheets: Sequence[Sheet], request: Request) -> tuple[Sheet, Extra
 
 
 def _by_age(taken: Extract, request: Request, origin: str) -> Table:
-    life, warnings = life_table(taken, request), []
+    life, warnings = life_table(taken, request), list[str]()
     header = re.sub(r"^column \d+", "", taken.columns["column"])
     name = re.sub(r"[\W_]", "", header.lower()).removeprefix("n")
     if request.kind != "fertility" and (kind := _KINDS_BY_NAME.get(name, request.kind)) != request.kind:
@@ -112,7 +112,7 @@ def _durations(taken: Extract, request: Request, origin: str) -> Table:
     if not times[~censored].any():
         problem = "every time is censored or 0, so there is no hazard to estimate. Check the columns."
         raise TableError(problem, taken.rows[0])
-    hazard, warnings = estimate_hazard(times, censored), []
+    hazard, warnings = estimate_hazard(times, censored), list(taken.warnings)
     starts, rates = _bands(hazard.steps)
     summary = f"{len(times):,} times" + f" ({censored.sum():,} censored)" * bool(taken.censored)
     summary += f" from {times.min():g} to {times.max():g}"
