@@ -7,6 +7,7 @@ import numpy as np
 
 from agegrid.arrays import Floats
 from agegrid.case.case import Case
+from agegrid.grid.cells import released_at_a_spot
 from agegrid.grid.scales import resolving
 from agegrid.model.rate import Rate
 
@@ -34,6 +35,9 @@ class Spacing:
         ages = case.population.oldest(case.end) * (np.arange(64) + 0.5) / 64
         diffusion = np.broadcast_to(habitat.diffusion.checked(False, a=ages), ages.shape)
         self._slowest, self._fastest = float(np.quantile(diffusion, 0.05)), float(diffusion.mean())
+        self._spot, self._breaks = released_at_a_spot(case), [along.breaks for along in case.survey.positions]
+        if self._spot and not self._rates:  # the spot's own edges need not be those of cells
+            self._breaks = [np.empty(0) for _ in self._breaks]
         self._windows = [self._window(self._rates, axis) for axis in range(len(habitat.ranges))]
 
     def _along(self, rate: Rate, axis: int, positions: Floats) -> Floats:
@@ -71,11 +75,11 @@ class Spacing:
     def _widest_cell(self, axis: int) -> float:
         """That still resolves the rates, the founders' density, the drift, and the layer along a lethal edge."""
         habitat = self.habitat
-        start = self._window([habitat.start] if isinstance(habitat.start, Rate) else [], axis)
+        start = self._window([habitat.start] if isinstance(habitat.start, Rate) and not self._spot else [], axis)
         widest = min(self._windows[axis], start) / 2
         if drift := abs(habitat.drift[axis]):
             widest = min(widest, 2 * self._slowest / drift)
-        breaks = len(self.case.survey.positions[axis].breaks)
+        breaks = len(self._breaks[axis])
         if self._fastest and (habitat.absorbs or breaks):
             widest = min(widest, math.sqrt(2 * self._fastest * self.case.times[1]))
         return widest
@@ -85,10 +89,10 @@ class Spacing:
         counts, regular = [], True
         for axis, ((low, _), length) in enumerate(zip(self.habitat.ranges, self.habitat.lengths, strict=True)):
             needed, wanted = length / max(self._widest_cell(axis), 1e-9 * length), float(self._usual)
-            if self._fastest and not isinstance(self.habitat.start, Rate) and self._most > 3 * self._usual:
+            if self._fastest and self._spot and self._most > 3 * self._usual:
                 wanted = max(wanted, min(length / math.sqrt(2 * self._fastest * self.case.end), self._most / 2))
             count = math.ceil(min(max(needed, wanted), self._most) / first - 1e-6)
-            period = _period((self.case.survey.positions[axis].breaks - low) / length)
+            period = _period((self._breaks[axis] - low) / length)
             aligned = period * first <= 1.5 * self._most
             counts.append(period * math.ceil(count / period) if aligned else count)
             regular &= aligned and needed <= _STRETCH * counts[-1] * first
@@ -107,7 +111,7 @@ class Spacing:
             power for rate in self._rates for axis in range(len(habitat.axes)) for power in self._faults(rate, axis)
         ]
         if habitat.absorbs:  # whoever starts at the very edge is lost at a rate that goes like t^(-1/2)
-            at_edge = not population.immigration.is_zero or (population.interacts and isinstance(habitat.start, Rate))
+            at_edge = not population.immigration.is_zero or (population.interacts and not self._spot)
             powers.append(1.5 if at_edge else 2.5)
         if self._rates and habitat.boundary == "reflecting" and any(habitat.drift):
             powers.append(2.5)
