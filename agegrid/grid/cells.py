@@ -1,16 +1,18 @@
 """Equal finite volumes that cover a habitat, and means over them."""
 
 import math
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
 
 import numpy as np
 
 from agegrid.arrays import Floats, Ints, distinct, subdivide, sums_by
 from agegrid.case.case import Case
+from agegrid.grid.heat import heat_kernel
 from agegrid.model.rate import Rate
 from agegrid.model.scan import gauss
 
 _RULE = gauss(3)
+_BYTES_OF_KERNELS = 6e7
 # Panels along each axis, by dimension, where a jump has no fixed place on it: a round patch, or a moving one.
 _PANELS_FOR_UNLOCATED_JUMPS = {1: 512, 2: 192}
 # For the founders' density, which is written at time 0 with no estimate of its error.
@@ -28,6 +30,13 @@ class Cells:
         self.case, self.habitat, self.shape = case, case.population.habitat, shape
         self.edges = [np.linspace(*ends, count + 1) for ends, count in zip(self.habitat.ranges, shape, strict=True)]
         self.widths = self.habitat.lengths / shape
+        # Along each axis, from a diffusion, a drift and a time. Every pass over these cells shares them.
+        self.kernels = [
+            lru_cache(max(4, int(_BYTES_OF_KERNELS / 8 / count**2)))(
+                partial(heat_kernel, count, width, self.habitat.boundary)
+            )
+            for count, width in zip(shape, self.widths, strict=True)
+        ]
 
     def __len__(self) -> int:
         return math.prod(self.shape)
@@ -68,7 +77,8 @@ class Cells:
 
     @property
     def _founders_density(self) -> tuple[list[_Rule], Floats]:
-        assert isinstance(start := self.habitat.start, Rate)
+        start = self.habitat.start
+        assert isinstance(start, Rate)
         rules = self._rules(_PANELS_FOR_FOUNDERS[len(self.shape)], _PARTS_OF_KNOTS[len(self.shape)])
         return rules, np.array(start.checked(True, **self._nodes_of(rules)), ndmin=len(self.shape))
 

@@ -1,7 +1,7 @@
 """Strang splitting: how each cohort moves between one step's births and deaths and the next's."""
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,9 +11,6 @@ from agegrid.arrays import Floats
 from agegrid.case.case import Case
 from agegrid.grid.cell_means import CellMeans
 from agegrid.grid.cohorts import Cohorts
-from agegrid.grid.heat import heat_kernel
-
-_BYTES_OF_KERNELS = 6e7
 
 
 class Move(NamedTuple):
@@ -27,12 +24,6 @@ class Motion:
     def __init__(self, case: Case, cohorts: Cohorts) -> None:
         assert cohorts.cells is not None
         self.case, self.cohorts, self.cells, self.habitat = case, cohorts, cohorts.cells, cohorts.cells.habitat
-        self._kernels = [
-            lru_cache(max(4, int(_BYTES_OF_KERNELS / 8 / count**2)))(
-                partial(heat_kernel, count, width, self.habitat.boundary)
-            )
-            for count, width in zip(self.cells.shape, self.cells.widths, strict=True)
-        ]
 
     @property
     def start(self) -> Floats:
@@ -58,7 +49,9 @@ class Motion:
         changes = 1 + np.flatnonzero(abs(np.diff(diffusion)) > 1e-12 * diffusion[1:])
         for first, stop in pairwise([0, *changes.tolist(), count]):
             own = _rounded(diffusion[first])
-            along_x, *rest = (kernel(own, v, time) for kernel, v in zip(self._kernels, self.habitat.drift, strict=True))
+            along_x, *rest = (
+                kernel(own, v, time) for kernel, v in zip(self.cells.kernels, self.habitat.drift, strict=True)
+            )
             yield Move(slice(first, stop), (along_x * self.cells.start.sum() if 0 in halves else along_x, *rest))
 
     @cached_property

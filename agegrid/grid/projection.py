@@ -14,15 +14,18 @@ from agegrid.grid.remap import Remap
 _VALUES_AT_ONCE = 100_000
 
 
-def _overlaps(edges: Floats, targets: Floats) -> Floats:
+def _overlaps(edges: Floats, targets: Floats, periodic: bool, degree: int) -> Floats:
     """[target, cell]: the share of each cell's count, by a spline through the cumulative sums."""
     cells = len(edges) - 1
     if cells % (len(targets) - 1) == 0:
         return np.repeat(np.eye(len(targets) - 1), cells // (len(targets) - 1), axis=1)
     from scipy.interpolate import make_interp_spline
 
-    degree = min(5, cells - 1 + cells % 2)
-    return np.diff(np.asarray(make_interp_spline(edges, np.tri(cells + 1, cells, -1), degree)(targets), float), axis=0)
+    # Less their even share, the sums start and end at 0, as a periodic spline needs.
+    sums = np.tri(cells + 1, cells, -1) - np.linspace(0, 1, cells + 1)[:, None]
+    degree = min(degree, cells - 1 + cells % 2)
+    spline = make_interp_spline(edges, sums, degree, bc_type="periodic" if periodic and cells > degree else None)
+    return np.diff(np.asarray(spline(targets), float), axis=0) + 1 / (len(targets) - 1)
 
 
 class Projection(Remap):
@@ -33,17 +36,22 @@ class Projection(Remap):
         self.shape = tuple(len(edges) - 1 for edges in case.cell_edges)
         self._area = math.prod(edges[1] - edges[0] for edges in case.cell_edges)
         self._matrices: list[Floats] = []
+        self._pair_matrices: list[Floats] = []
         self._founders: Floats | None = None
         if cohorts.cells and steps == 0:  # no grid of ours can tell where they start as well as the case does
             self._founders = Cells(case, self.shape).founder_shares
         elif cohorts.cells and cohorts.cells.shape != self.shape:
-            self._matrices = list(map(_overlaps, cohorts.cells.edges, case.cell_edges))
+            axes = list(zip(cohorts.cells.edges, case.cell_edges, strict=True))
+            periodic = cohorts.cells.habitat.boundary == "periodic"
+            self._matrices = [_overlaps(*axis, periodic, 5) for axis in axes]
+            # Relatives make a ridge where two positions are equal, round which a high degree would ring.
+            self._pair_matrices = [_overlaps(*axis, periodic, 3) for axis in axes]
 
-    def _positions(self, counts: Floats) -> Floats:
+    def _positions(self, counts: Floats, of_pairs: bool = False) -> Floats:
         """counts[anything, cell, ...] on the result's cells."""
         if self._founders is not None:
             return np.asarray(counts.sum(axis=1, keepdims=True) * self._founders.reshape(-1, *[1] * (counts.ndim - 2)))
-        return moved(counts, self._matrices)
+        return moved(counts, self._pair_matrices if of_pairs else self._matrices)
 
     def placed_densities(self, counts: Floats, out: Floats | None = None) -> Floats:
         """counts[..., cohort, cell] as densities [..., age, x, y]. `out` must hold zeros, and be contiguous."""
@@ -83,7 +91,7 @@ class Projection(Remap):
         if twins.any():
             diagonal = self.densities(twins.transpose(1, 2, 0)) / self.widths
             pairs[np.arange(ages), np.arange(ages)] += diagonal.transpose(2, 0, 1)
-        pairs = self._positions(pairs.reshape(ages * ages, cells, cells))
-        pairs = self._positions(pairs.reshape(-1, cells)).reshape(ages, ages, *self.shape, *self.shape)
+        pairs = self._positions(pairs.reshape(ages * ages, cells, cells), of_pairs=True)
+        pairs = self._positions(pairs.reshape(-1, cells), of_pairs=True).reshape(ages, ages, *self.shape, *self.shape)
         in_turn = 2 + np.arange(2 * len(self.shape)).reshape(2, -1).T.ravel()
         return np.asarray(pairs.transpose(0, 1, *in_turn) / self._area**2)

@@ -31,6 +31,7 @@ class Spacing:
         assert habitat is not None
         self.case, self.habitat = case, habitat
         self._usual, self._most = _affordable(cost_power, len(habitat.ranges))
+        self._pairs = case.settings.output.pairs and 2 < cost_power < 2.5
         self._rates = [rate for rate in case.population.rates if rate.uses(*habitat.axes)]
         ages = case.population.oldest(case.end) * (np.arange(64) + 0.5) / 64
         diffusion = np.broadcast_to(habitat.diffusion.checked(False, a=ages), ages.shape)
@@ -94,6 +95,10 @@ class Spacing:
             count = math.ceil(min(max(needed, wanted), self._most) / first - 1e-6)
             period = _period((self._breaks[axis] - low) / length)
             aligned = period * first <= 1.5 * self._most
+            # No spline follows the ridge in a pair density, so its cells are whole numbers of ours if they can be.
+            nested = math.lcm(period, len(self.case.cell_edges[axis]) - 1)
+            if self._pairs and nested * first <= 2.5 * self._most:
+                period = nested
             counts.append(period * math.ceil(count / period) if aligned else count)
             regular &= aligned and needed <= _STRETCH * counts[-1] * first
         return tuple(counts), regular
