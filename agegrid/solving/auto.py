@@ -89,7 +89,9 @@ class Auto:
                 self.setbacks[name] = str(refusal)
                 continue
             # These two have no closure or truncation to converge, so the others seldom beat them.
-            if name in ("master", "branching") and quotes[name][1].seconds < _ALWAYS_WORTH:
+            # In space even a first look at the others takes long.
+            cheap = quotes[name][1].seconds < _ALWAYS_WORTH or self.case.population.habitat
+            if name in ("master", "branching") and cheap:
                 break
         return sorted(quotes.values(), key=lambda pair: pair[1].seconds)
 

@@ -46,7 +46,8 @@ def _quote(case: Case, space: Workspace, name: str) -> Cost:
     check_applies(case, name)
     # A method that was not asked for is not worth a long look.
     seconds = case.settings.solver.time_limit
-    return quote(
-        method(name)(case, space),
-        seconds if case.settings.solver.method in (name, "auto") else min(seconds, 30),
-    )
+    if case.settings.solver.method not in (name, "auto"):
+        seconds = min(seconds, 30)
+    if name == "closure" != case.settings.solver.method and case.cell_edges and not case.population.interacts:
+        seconds = min(seconds, 3)  # its look is a run, and `auto` would take `branching`
+    return quote(method(name)(case, space), seconds)

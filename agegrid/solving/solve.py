@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
     from agegrid.solving.cluster import Cluster
 
+_ROUGH_DENSITY = 0.1
 _PARTS_PER_THREAD = 8  # so that a slow or a lost worker costs little
 
 
@@ -85,7 +86,7 @@ def solve_to_contents(
                 attributes["shortfall"] = f"{reached} {solution.shortfall}"
         if cluster and case.settings.solver.method != "montecarlo":
             solution.notes.append("This was solved without Dask, which a run uses only with --method montecarlo.")
-        if notes := [*case.notes, *solution.notes, *_unwritten(case, name, fields)]:
+        if notes := [*case.notes, *solution.notes, *_unwritten(case, name, fields), *_rough(case, fields)]:
             attributes["notes"] = "\n".join(notes)
         changes = (changes if case.tolerance else {}) | {"solver.seed": solution.attributes.get("seed")}
         resolved = case.to_toml({key: value for key, value in changes.items() if value is not None})
@@ -115,6 +116,18 @@ def _simulate_on(cluster: "Cluster", case: Case, progress: Progress) -> Solution
     each = case.with_settings({"solver.threads": case.settings.solver.threads or 1})  # Dask shares out the cores
     with cluster:
         return simulate_in_parts(each, cluster.map, _PARTS_PER_THREAD * cluster.threads(), progress, stop_if_cancelled)
+
+
+def _rough(case: Case, fields: Fields) -> list[str]:
+    """The tolerance does not cover densities, and in space the cells that meet it may be too few to draw them."""
+    names = [name for name in ("density", "pair_density") if case.cell_edges and name + "_error" in fields]
+    shares = {name: fields[name + "_error"][-1].max() / max(fields[name][-1].max(), 1e-300) for name in names}
+    return [
+        f"{name} is rough: at the last time {name}_error reaches {share:.0%} of its peak. "
+        "A smaller solver.tolerance, fewer grid.cells or --method montecarlo would do better."
+        for name, share in shares.items()
+        if share > _ROUGH_DENSITY
+    ]
 
 
 def _unwritten(case: Case, name: str, fields: Fields) -> list[str]:
