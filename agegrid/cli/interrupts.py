@@ -1,5 +1,6 @@
 """Make Ctrl-C prompt. Python sees it only between kernels, and one step of a large run can take many seconds."""
 
+import logging
 import os
 import signal
 import socket
@@ -22,11 +23,15 @@ class Watchdog:
         self._signals, self._wakeup = socket.socketpair()
         self._wakeup.setblocking(False)
         signal.set_wakeup_fd(self._wakeup.fileno(), warn_on_full_buffer=False)
+        sys.unraisablehook = _report_unless_interrupt
+        # Python's helper process frees what Dask's workers leave behind, and need not say so.
+        os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
         threading.Thread(target=self._watch, name="agegrid-watchdog", daemon=True).start()
 
     def _watch(self) -> None:
         while signal.SIGINT not in self._signals.recv(64):
             pass
+        logging.disable()  # Dask reports each worker that the same Ctrl-C reached
         time.sleep(_SECONDS_TO_UNWIND)
         try:
             if files := sys.modules.get("agegrid.results.files"):
@@ -35,3 +40,9 @@ class Watchdog:
                 os.write(2, (_SHOW_CURSOR * os.isatty(2) + FAREWELL + "\n").encode())
         finally:
             os._exit(INTERRUPTED)
+
+
+def _report_unless_interrupt(lost: "sys.UnraisableHookArgs") -> None:
+    """Ctrl-C inside one of the compiler's callbacks cannot be raised, and would be printed as a traceback."""
+    if not issubclass(lost.exc_type, KeyboardInterrupt):
+        sys.__unraisablehook__(lost)
