@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from agegrid.arrays import Floats
 from agegrid.model.founders import Founders
@@ -26,11 +27,11 @@ class Population:
     fission: bool = False  # a birth replaces the parent
     habitat: Habitat | None = None
 
-    @property
+    @cached_property
     def has_twins(self) -> bool:
         return self.fission and is_binary(self.offspring)
 
-    @property
+    @cached_property
     def interaction(self) -> str | None:
         """What makes one individual's fate depend on the others, if anything does."""
         for rate in self.rates:
@@ -47,7 +48,11 @@ class Population:
         return self.birth, self.death, self.pair_birth, self.immigration
 
     def uses(self, *variables: str) -> bool:
-        return any(rate.uses(*variables) for rate in (*self.rates, *self.motion))
+        return not self._variables.isdisjoint(variables)
+
+    @cached_property
+    def _variables(self) -> frozenset[str]:
+        return frozenset(name for rate in (*self.rates, *self.motion) for name in rate.variables)
 
     @property
     def motion(self) -> tuple[Rate, ...]:
@@ -62,7 +67,7 @@ class Population:
                 return f"{rate.key} uses {used[0]}"
         return "the edges of the habitat absorb" if self.habitat and self.habitat.absorbs else None
 
-    @property
+    @cached_property
     def pairs_differ(self) -> bool:
         """Whether it matters which pair breeds: for its rate, or for where its newborn starts."""
         return self.pair_birth.uses("a", "a2") or bool(self.habitat and not self.pair_birth.is_zero)
@@ -75,11 +80,11 @@ class Population:
     def ignores_age(self) -> bool:
         return not self.uses("a", "a2") and math.isinf(self.max_age)
 
-    @property
+    @cached_property
     def has_newborns(self) -> bool:
         return not (self.birth.is_zero and self.pair_birth.is_zero and self.immigration.is_zero)
 
-    @property
+    @cached_property
     def mean_litter(self) -> float:
         return sum(size * chance for size, chance in enumerate(self.offspring))
 

@@ -40,7 +40,7 @@ class Rate:
             raise bad_value(key, source, str(error)) from None
         return cls(key, source, tuple(name for name in variables if name in expression.variables), expression)
 
-    @property
+    @cached_property
     def is_zero(self) -> bool:
         return self.expression == number(0)
 
@@ -57,7 +57,7 @@ class Rate:
         return [(others, by_age) for others, by_age in rates]
 
     def uses(self, *names: str) -> bool:
-        return any(name in self.variables for name in names)
+        return not set(names).isdisjoint(self.variables)
 
     def __call__(self, **point: ArrayLike) -> Floats:
         """The rate at these points, broadcast over the variables that it uses. Bad values are left in."""
