@@ -1,9 +1,10 @@
-"""Short vectors that kernels hold in registers: one row of an array whose rows have `LANES` values.
+"""Short vectors that kernels hold in registers: `LANES` neighbouring values in one row of a matrix.
 
 The compiler will not vectorise a loop that reads many arrays, as any of them might overlap what it writes.
-With these, arithmetic on whole rows is written out and needs no loop. In plain Python they are NumPy rows.
+With these, the arithmetic is written out and needs no such loop. In plain Python they are NumPy slices.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -19,17 +20,21 @@ LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-def row(array: Floats, index: Any) -> Floats:
-    return np.array(array[index])
+def get(matrix: Floats, row: Any, at: Any) -> Floats:
+    return np.array(matrix[row, at : at + LANES])
 
 
-def set_row(array: Floats, index: Any, value: Floats | float) -> None:
-    array[index] = value
+def put(matrix: Floats, row: Any, at: Any, value: Floats | float) -> None:
+    matrix[row, at : at + LANES] = value
 
 
-def gathered(values: Floats, start: Any, places: Ints) -> Floats:
-    """values[start + places], for `LANES` places."""
-    return np.array(values[start + places.astype(np.int64)])
+def add(matrix: Floats, row: Any, at: Any, value: Floats | float) -> None:
+    matrix[row, at : at + LANES] += value
+
+
+def gathered(matrix: Floats, row: Any, places: Ints) -> Floats:
+    """matrix[row, places], for the first `LANES` places."""
+    return np.array(matrix[row, places[:LANES]])
 
 
 def at_least(first: Floats, second: Floats | float) -> Floats:
@@ -40,16 +45,24 @@ def constant(value: float) -> Floats:
     return np.full(LANES, value)
 
 
-def tiled(values: Floats) -> Floats:
-    """The last axis cut into rows of `LANES`, padded with zeros, with the tiles as a new first axis."""
-    tiles = -(-values.shape[-1] // LANES)
-    full = np.zeros((*values.shape[:-1], tiles * LANES), dtype=values.dtype)
+def width_for(length: int) -> int:
+    """Whole vectors. Rows a large power of two apart would compete for the same few lines of cache."""
+    vectors = -(-length // LANES)
+    return LANES * (vectors + (vectors % 8 == 0))
+
+
+def zeros(*shape: int) -> Floats:
+    """Starting on a line of cache, so that no vector straddles two."""
+    room = np.zeros(math.prod(shape) + 8)
+    first = -room.__array_interface__["data"][0] // 8 % 8
+    return room[first : first + len(room) - 8].reshape(shape)
+
+
+def widened(values: Floats | Ints) -> Floats:
+    """With the last axis padded by zeros."""
+    full = zeros(*values.shape[:-1], width_for(values.shape[-1]))
     full[..., : values.shape[-1]] = values
-    return np.moveaxis(full.reshape(*values.shape[:-1], tiles, LANES), -2, 0).copy()
-
-
-def untiled(tiles: Floats, length: int) -> Floats:
-    return np.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], -1)[..., :length]
+    return full
 
 
 class _LanesType(numba.types.Type):  # type: ignore[misc]
@@ -61,7 +74,7 @@ _TYPE = _LanesType()
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _TYPE:
         return value
     first = builder.insert_element(
@@ -70,27 +83,30 @@ def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, _VECTOR(ir.Undefined), ir.VectorType(ir.IntType(32), LANES)(None))
 
 
-def _element(context: Any, builder: Any, kinds: Any, values: Any, stride: int) -> Any:
-    index = builder.mul(
-        context.cast(builder, values[1], kinds[1], numba.intp), context.get_constant(numba.intp, stride)
-    )
-    return builder.gep(context.make_array(kinds[0])(context, builder, values[0]).data, [index])
+def _address(context: Any, builder: Any, kinds: Any, values: Any, indices: int) -> Any:
+    """Of a matrix's row, or with two `indices`, of a place in it."""
+    matrix = context.make_array(kinds[0])(context, builder, values[0])
+    row, *at = (context.cast(builder, values[k], kinds[k], numba.intp) for k in range(1, 1 + indices))
+    start = builder.gep(matrix.data, [builder.mul(row, builder.extract_value(matrix.shape, 1))])
+    return builder.bitcast(builder.gep(start, at), _VECTOR.as_pointer()) if at else start
 
 
 def _load(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    return builder.load(
-        builder.bitcast(_element(context, builder, kinds, values, LANES), _VECTOR.as_pointer()), align=8
-    )
+    return builder.load(_address(context, builder, kinds, values, 2), align=8)
 
 
-def _store(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    pointer = builder.bitcast(_element(context, builder, kinds, values, LANES), _VECTOR.as_pointer())
-    builder.store(_widened(context, builder, values[2], kinds[2]), pointer, align=8)
-    return context.get_dummy_value()
+def _store(adding: bool) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+        pointer, value = _address(context, builder, kinds, values, 2), _as_vector(context, builder, values[3], kinds[3])
+        value = builder.fadd(builder.load(pointer, align=8), value, flags=("contract",)) if adding else value
+        builder.store(value, pointer, align=8)
+        return context.get_dummy_value()
+
+    return generate
 
 
 def _gather(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    start, result = _element(context, builder, kinds, values, 1), _VECTOR(ir.Undefined)
+    start, result = _address(context, builder, kinds, values, 1), _VECTOR(ir.Undefined)
     places = context.make_array(kinds[2])(context, builder, values[2]).data
     for lane in map(ir.IntType(32), range(LANES)):
         place = builder.load(builder.gep(places, [lane]))
@@ -100,7 +116,7 @@ def _gather(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-        left, right = (_widened(context, builder, value, kind) for value, kind in zip(values, kinds, strict=True))
+        left, right = (_as_vector(context, builder, value, kind) for value, kind in zip(values, kinds, strict=True))
         if instruction == "max":
             return builder.select(builder.fcmp_ordered(">", left, right), left, right)
         return getattr(builder, instruction)(left, right, flags=("contract",))
@@ -114,13 +130,13 @@ def _define(
     """Make `function` a machine operation in kernels, for arguments of the types that it `applies` to."""
 
     def typer(_: Any) -> Callable[..., Any]:
-        def one(first: Any, second: Any = None, third: Any = None) -> Any:
-            return result if applies(*(kind for kind in (first, second, third) if kind is not None)) else None
+        def one(first: Any, second: Any = None, third: Any = None, fourth: Any = None) -> Any:
+            return result if applies(*(kind for kind in (first, second, third, fourth) if kind is not None)) else None
 
         return one
 
     type_callable(function)(typer)
-    for count in (1, 2, 3):
+    for count in (1, 2, 3, 4):
         lower_builtin(function, *[numba.types.Any] * count)(
             lambda context, builder, signature, values: generate(context, builder, signature.args, values)
         )
@@ -139,15 +155,16 @@ def _define_operator(function: Callable[..., Any], instruction: str) -> None:
         )
 
 
-_define(row, _TYPE, _has_rows, _load)
-_define(set_row, numba.types.none, _has_rows, _store)
-_define(gathered, _TYPE, lambda values, start, places: values.ndim == 1 and places.dtype == numba.int64, _gather)
+_define(get, _TYPE, _has_rows, _load)
+_define(put, numba.types.none, _has_rows, _store(adding=False))
+_define(add, numba.types.none, _has_rows, _store(adding=True))
+_define(gathered, _TYPE, lambda matrix, row, places: _has_rows(matrix) and places.dtype == numba.int64, _gather)
 _define(at_least, _TYPE, lambda first, second: first == _TYPE, _arithmetic("max"))
 _define(
     constant,
     _TYPE,
     lambda value: True,
-    lambda context, builder, kinds, values: _widened(context, builder, values[0], kinds[0]),
+    lambda context, builder, kinds, values: _as_vector(context, builder, values[0], kinds[0]),
 )
 for _function, _instruction in (
     (operator.add, "fadd"),

@@ -1,5 +1,6 @@
 """Every multiset of sites up to some size, in packed storage, with tables that add and remove a unit."""
 
+import math
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -56,7 +57,9 @@ class Tuples:
         return self.product(np.cumprod(np.arange(self.order + 1.0).clip(1))[self.units])
 
 
-@lru_cache(maxsize=2)
+_small, _large = lru_cache(maxsize=160)(Tuples), lru_cache(maxsize=2)(Tuples)
+
+
 def tuples_of(sites: int, order: int) -> Tuples:
-    """Long runs keep the same number of sites from step to step."""
-    return Tuples(sites, order)
+    """Every grid passes through the same small numbers of sites, and a long run stays at one large number."""
+    return (_small if math.comb(sites + order, order) < 2000 else _large)(sites, order)

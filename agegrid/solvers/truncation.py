@@ -27,13 +27,15 @@ def escaped_size(case: Case, fields: Fields, top: int) -> Floats:
     growth from there, at the most fertile of the age profiles that the run had, in the best of places.
     """
     population, edges = case.population, case.age_edges
+    ceiling, step = case.survey.reach.largest or 1e100, case.end / _STEPS
+    if ceiling <= 2 * top:
+        return np.full(len(case.times), float(max(ceiling, top)))
     density = fields.get("density", np.ones((1, 1)))
     profiles = density.reshape(*density.shape[:2], -1).sum(axis=2)
     places = population.positions((np.arange(16)[:, None] + 0.5) / 16)
     ages = (edges[1:] + edges[:-1])[: profiles.shape[1]] / 2
     profiles = profiles[:: 1 + len(profiles) // 20] + 1e-300
     profiles /= profiles.sum(axis=1, keepdims=True)
-    ceiling, step = case.survey.reach.largest or 1e100, case.end / _STEPS
     sizes = [top + float(population.largest_litter)]
     for time in step * (np.arange(_STEPS) + 0.5):
         size = sizes[-1]

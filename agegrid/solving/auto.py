@@ -1,6 +1,7 @@
 """`auto`: the cheapest deterministic method that reaches the tolerance, or else simulation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -54,19 +55,19 @@ class Auto:
         """A probability near a half needs the most replicates, unless the mean is more variable still."""
         return self.simulation.cost(math.ceil((1.5 / self._tolerance) ** 2))
 
-    def _sensible_seconds(self, needed: float) -> float:
+    def _allowance(self, spent: float) -> Callable[[float], float]:
+        """The seconds that a method may take, given those that it wants. Simulation is only timed if that matters."""
         limit = self.case.settings.solver.time_limit
-        if (
-            self.case.tolerance is None
-            or limit <= _ALWAYS_WORTH
-            or self._tolerance < 1e-4
-            or needed < _ALWAYS_WORTH / 100
-        ):
-            return limit
-        try:
-            return min(limit, max(_ALWAYS_WORTH, _WORTH_MORE * self.simulation_cost().seconds))
-        except Refusal:
-            return limit
+
+        def allowance(wanted: float) -> float:
+            if self.case.tolerance is None or self._tolerance < 1e-4 or spent + wanted <= _ALWAYS_WORTH:
+                return limit - spent
+            try:
+                return min(limit, max(_ALWAYS_WORTH, _WORTH_MORE * self.simulation_cost().seconds)) - spent
+            except Refusal:
+                return limit - spent
+
+        return allowance
 
     def candidates(self) -> list[tuple[Solver, Cost]]:
         """The deterministic methods that can make a start, the cheapest first."""
@@ -99,9 +100,9 @@ class Auto:
         """The method that ran, its solution, and why it was chosen."""
         best: tuple[str, Solution] | None = None
         spent = 0.0
-        for solver, cost in self.candidates():
+        for solver, _ in self.candidates():
             try:
-                solution = run(solver, self._sensible_seconds(cost.seconds) - spent)
+                solution = run(solver, self._allowance(spent))
             except Refusal as refusal:
                 self.setbacks[solver.name] = str(refusal)
                 continue

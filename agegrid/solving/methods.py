@@ -7,7 +7,7 @@ from agegrid.case.case import Case
 from agegrid.case.schema import METHODS
 from agegrid.errors import Refusal
 from agegrid.solvers.base import NO_COST, Cost, GridSolver, Solution, Solver
-from agegrid.solving.tolerance import Budget, admit, first_grids, solve_on_grids
+from agegrid.solving.tolerance import Allowance, Budget, admit, first_grids, solve_on_grids
 
 # Imported on demand, so that a run loads one method's kernels only.
 _CLASSES = {
@@ -58,7 +58,7 @@ def quote(solver: Solver, seconds: float) -> Cost:
     return sum(costs, solver.settling_cost())
 
 
-def run(solver: Solver, seconds: float) -> Solution:
+def run(solver: Solver, seconds: Allowance) -> Solution:
     if not isinstance(solver, GridSolver):
         return solver.solve()
     budget = Budget(solver, seconds)

@@ -1,5 +1,6 @@
 """Refine a method's grids, and its truncation or order, until the estimated error is within a tolerance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,16 +20,23 @@ _DENSITY_AIM, _DENSITY_SECONDS = 2e-3, 1.0
 _LONGEST_SINGLE_RUN = 86_400.0
 
 
+# Seconds, or a function that gives them from the seconds that are wanted.
+Allowance = float | Callable[[float], float]
+
+
 @dataclass
 class Budget:
     """What one solver may use."""
 
     solver: GridSolver
-    seconds: float
+    allowance: Allowance
 
-    def __post_init__(self) -> None:
+    def _seconds_left(self, cost: Cost) -> float:
+        spent = self.solver.spent
+        seconds = self.allowance(spent + cost.seconds) if callable(self.allowance) else self.allowance
         if self.solver.case.tolerance is None:  # the user chose the grid, and may wait for it
-            self.seconds = max(self.seconds, _LONGEST_SINGLE_RUN)
+            seconds = max(seconds, _LONGEST_SINGLE_RUN)
+        return seconds - spent
 
     def require(self, cost: Cost) -> None:
         if not self.allows(cost):
@@ -37,12 +45,12 @@ class Budget:
             raise Refusal(f"{self.solver.name} is too large {grid}: it needs {self.objection(cost)}.")
 
     def allows(self, cost: Cost) -> bool:
-        return cost.memory <= self.solver.space.memory and self.solver.spent + cost.seconds <= self.seconds
+        return cost.memory <= self.solver.space.memory and cost.seconds <= self._seconds_left(cost)
 
     def objection(self, cost: Cost) -> str:
         if cost.memory > (memory := self.solver.space.memory):
             return f"{cost}, and solver.memory allows {in_bytes(memory)}"
-        return f"{cost}, and solver.time_limit leaves {in_time(max(0.0, self.seconds - self.solver.spent))}"
+        return f"{cost}, and solver.time_limit leaves {in_time(max(0.0, self._seconds_left(cost)))}"
 
 
 def first_grids(solver: GridSolver, count: int = FEWEST_GRIDS) -> list[int]:

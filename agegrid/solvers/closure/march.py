@@ -24,6 +24,8 @@ from agegrid.team import Team
 
 JUVENILE, ADULT = 0, 1
 _MARGIN, _MARGIN_SHARE = 4, 0.06
+# A stretch with fewer evaluated values than this costs less than moving the window does.
+_CHEAP_VALUES = 400_000
 
 
 class Unstable(Refusal):
@@ -51,6 +53,8 @@ class March:
     accuracy: float
     team: Team
     report: Callable[[Effort], None]
+    _boldness: int = 1  # multiplies the window's margin
+    _cheap_window: Window | None = None  # is kept until probability reaches its edge
 
     def __iter__(self) -> Iterator[tuple[int, Fields]]:
         """The variables at each output time that this grid serves, with that time's index."""
@@ -128,35 +132,37 @@ class March:
         self, state: State, rates_of: Callable[[State], Rates], remaining: float, end: float, pace: float = 1.0
     ) -> State:
         """Up to the time `end`. At a `pace` of 0, no real time passes."""
-        widenings, leaking = 0, True
+        widenings, rates = 0, None
         while remaining > 0:
-            if leaking:
-                state = self._rewindowed(state, 1 << widenings)
+            if rates is None:
+                state = state if state.window is self._cheap_window else self._rewindowed(state, 1 << widenings)
                 rates = rates_of(state)
             state, left, leaking = self._stepper.advance(state, rates, remaining)
-            widenings = widenings + 1 if left == remaining and leaking else 0
+            rates, widenings = None if leaking else rates, widenings + 1 if left == remaining and leaking else 0
+            evaluations, levels = self._stepper.evaluations, len(state.window)
+            self._pace_window(state.window, evaluations * levels * len(state.tuples), leaking)
             self.report(
-                Effort(
-                    end - pace * left,
-                    pace * (remaining - left),
-                    self._stepper.evaluations,
-                    len(state.window),
-                    len(state.site_class),
-                )
+                Effort(end - pace * left, pace * (remaining - left), evaluations, levels, len(state.site_class))
             )
             if not abs(state.systems[-1][0]).sum() < 3 or widenings > 12:
                 raise Unstable(f"the closure of order {self.order} went unstable at t = {end - pace * left:.4g}.")
             remaining = left
         return state
 
+    def _pace_window(self, window: Window, values: int, leaking: bool) -> None:
+        """Wide margins where levels are cheap, and narrow ones where they are dear."""
+        self._cheap_window = window if values < _CHEAP_VALUES and not leaking else None
+        if leaking and values < _CHEAP_VALUES / 2:
+            self._boldness *= 4 if len(self._sizes) == 1 else 2
+        elif values > 4 * _CHEAP_VALUES or not leaking:
+            self._boldness = max(1, self._boldness // 2)
+
     def _rewindowed(self, state: State, boldness: int = 1) -> State:
         """Follow the levels that hold probability, with a margin for it to spread into."""
         kept = state.occupied() & (state.window.counts @ self._sizes <= self.top)
         kept[np.argmin(state.window.counts @ self._sizes)] |= not kept.any()
-        litter = self.case.population.largest_litter
-        return state.on(
-            Window(state.window.counts[kept]).widened(_MARGIN * litter * boldness, _MARGIN_SHARE, self._sizes, self.top)
-        )
+        margin = _MARGIN * self.case.population.largest_litter * max(boldness, self._boldness)
+        return state.on(Window(state.window.counts[kept]).widened(margin, _MARGIN_SHARE, self._sizes, self.top))
 
     def _spent_sites(self, state: State) -> int:
         """How many of the oldest sites hold too few to matter, so that a long run keeps a bounded number."""

@@ -18,7 +18,7 @@ from agegrid.solvers.observables import stacked
 from agegrid.solvers.truncation import highest_size
 
 _STYLE = MeshStyle(cells=4, most_cells=30, usual_steps=20, cost_power=2.6)
-_SECONDS_PER_VALUE, _SECONDS_PER_CALL, _BYTES_PER_VALUE = 8e-9, 3e-3, 130
+_SECONDS_PER_VALUE, _SECONDS_PER_CALL, _BYTES_PER_VALUE = 6e-9, 2e-3, 130
 _LIMITS = "beyond solver.memory or solver.time_limit"
 
 
@@ -59,7 +59,7 @@ class Runs:
         finer = self.mesh.steps(run.refinement) / steps
         crowded = finer * self._sites_per_cohort(run.refinement) / per_cohort
         values = LANES * np.ceil(levels / LANES) * _rows(sites * crowded, run.order)
-        work = float(np.maximum(evaluations, 4 * finer) @ values) * (1 if self.accuracy(run.order) else 5)
+        work = float(np.maximum(evaluations, 10 * finer) @ values) * (1 if self.accuracy(run.order) else 8)
         seconds = self._seconds(work, run) + _SECONDS_PER_CALL * len(levels) * max(1.0, finer)
         memory = _BYTES_PER_VALUE * values.max() + 24 * result_bytes(self.case, levels.max())
         memory += 16 * (sites.max() * crowded) ** max(age_axes_asked(self.case))

@@ -12,7 +12,7 @@ from agegrid.grid.sites import Sites
 from agegrid.grid.tuples import Tuples, tuples_of
 from agegrid.grid.window import NEGLIGIBLE, Window
 from agegrid.model.founders import Founders
-from agegrid.solvers.closure.kernels import Rows
+from agegrid.solvers.closure.marginals import Rows
 from agegrid.solvers.observables import Snapshot
 
 
@@ -52,7 +52,7 @@ class State:
     def ways(self) -> Floats:
         return self.window.ways(self.rows.tagged)
 
-    @property
+    @cached_property
     def kind_counts(self) -> Ints:
         return np.asarray(self.window.counts @ np.eye(self.class_kind.max() + 1, dtype=np.int64)[self.class_kind])
 
@@ -66,42 +66,44 @@ class State:
 
     def with_systems(self, systems: list[Floats], lost: float = 0.0) -> "State":
         changed = replace(self, systems=tuple(systems), lost=self.lost + lost)
-        changed.__dict__.update(
-            {name: self.__dict__[name] for name in ("tuples", "rows", "ways") if name in self.__dict__}
-        )
+        return self._sharing(changed, "tuples", "rows", "ways", "kind_counts")
+
+    def _sharing(self, changed: "State", *tables: str) -> "State":
+        """Hand on the cached tables that a change leaves as they were."""
+        changed.__dict__.update({name: self.__dict__[name] for name in tables if name in self.__dict__})
         return changed
 
     def overall_profile(self) -> Floats:
         return np.asarray(np.maximum(self.systems[0][1:].sum(axis=1), 0) + 1e-30)
 
     def occupied(self) -> Bools:
-        return np.asarray(np.max([abs(rho[0]) for rho in self.systems], axis=0) > NEGLIGIBLE)
+        return np.asarray(np.maximum(abs(self.systems[0][0]), abs(self.systems[-1][0])) > NEGLIGIBLE)
 
     def on(self, window: Window) -> "State":
         """The same, on other levels. What is left behind is lost."""
         place = self.window.find(window.counts)
         dropped = self.systems[-1][0][window.find(self.window.counts) < 0].sum()
         systems = tuple(rho[:, place] * (place >= 0) for rho in self.systems)
-        changed = replace(self, window=window, systems=systems, lost=self.lost + dropped)
-        changed.__dict__.update(tuples=self.tuples, rows=self.rows)
-        return changed
+        return self._sharing(replace(self, window=window, systems=systems, lost=self.lost + dropped), "tuples", "rows")
 
     def resited(self, retired: int, new_classes: Ints) -> "State":
         """With some empty new sites, and the oldest few merged into the next of their class."""
         site_class = np.append(self.site_class[retired:], new_classes)
         new, old = replace(self, first_site=self.first_site + retired, site_class=site_class), self.tuples
-        heirs = [int(np.argmax(site_class == group)) for group in self.site_class[:retired]]
-        site = np.append(heirs, np.arange(old.sites - retired)).astype(np.int64)
-        target = np.concatenate([new.tuples.find(site[old.listed(size)]) for size in range(self.order + 1)])
-        systems = []
-        for order, rho in zip(self.orders, self.systems, strict=True):
-            systems.append(np.zeros((new.tuples.start[order + 1], len(self.window))))
-            rows = target[: len(rho)]
-            if retired:
-                np.add.at(systems[-1], rows, rho * (new.tuples.repeats[rows] / old.repeats[: len(rho)])[:, None])
-            else:
-                systems[-1][rows] = rho
-        return new.with_systems(systems)
+        systems = [np.zeros((new.tuples.start[order + 1], len(self.window))) for order in self.orders]
+        if retired:
+            heirs = [int(np.argmax(site_class == group)) for group in self.site_class[:retired]]
+            site = np.append(heirs, np.arange(old.sites - retired)).astype(np.int64)
+            target = np.concatenate([new.tuples.find(site[old.listed(size)]) for size in range(self.order + 1)])
+            for rho, merged in zip(self.systems, systems, strict=True):
+                rows = target[: len(rho)]
+                np.add.at(merged, rows, rho * (new.tuples.repeats[rows] / old.repeats[: len(rho)])[:, None])
+        else:  # each size's rows only gain more at their end
+            for order, rho, longer in zip(self.orders, self.systems, systems, strict=True):
+                for size in range(order + 1):
+                    rows = rho[old.of_size(size)]
+                    longer[new.tuples.of_size(size)][: len(rows)] = rows
+        return self._sharing(new.with_systems(systems), "ways", "kind_counts")
 
     def moved(self, kernels: Kernels) -> "State":
         """Every unit on its own, which needs no closure."""

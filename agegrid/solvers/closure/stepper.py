@@ -5,23 +5,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agegrid import lanes
 from agegrid.arrays import Floats, Ints, starts
 from agegrid.grid.averages import Rates
 from agegrid.grid.events import ARRIVAL, DOUBLET, NOBODY, SINGLET, Event, change_in_counts
-from agegrid.grid.window import NEGLIGIBLE
-from agegrid.lanes import LANES, tiled, untiled
-from agegrid.solvers.closure import kernels
+from agegrid.grid.window import NEGLIGIBLE, Window
+from agegrid.solvers.closure import integration
+from agegrid.solvers.closure.fluxes import EVEN, IS_BEREAVED, LEAVES, STAYS
 from agegrid.solvers.closure.state import State
 from agegrid.team import Team
 
 _VALUES_PER_THREAD = 2500
-_VALUES_BETWEEN_RETURNS = 3e7
+_VALUES_BETWEEN_RETURNS = 6e7
 _WITHIN_TWINS = 2  # the rate after BIRTH and DEATH: of pair births within one pair of twins
 
-_RUNGE_KUTTA = np.array([[1 / 2, 1 / 6, 1 / 6], [1 / 2, 1 / 3, 0], [1, 1 / 3, -1 / 3], [0, 1 / 6, 1 / 6]])
-# Where nothing is closed the system is linear, and the exponential's series gives it to rounding.
-_TAYLOR = np.column_stack((1 / np.arange(22, 0, -1).clip(2), np.zeros(22), np.zeros(22)))
-_TAYLOR[-1, 1] = 1
+# A rate, a class, and what becomes of the unit. Events that differ only in their litter share one.
+_Flux = tuple[int, int, int]
+
+
+@dataclass
+class _Wiring:
+    """What stays the same while the window and the events do."""
+
+    window: Window
+    events: list[Event]
+    fluxes: Ints
+    weights: Floats
+    flux_of_event: Ints
+    links: integration.Links
 
 
 @dataclass
@@ -33,51 +44,53 @@ class Stepper:
     team: Team
     step: float = math.inf  # the last Runge-Kutta step
     evaluations: int = 0  # of the last call
+    _wiring: _Wiring | None = None
 
     def advance(self, state: State, rates: Rates, duration: float) -> tuple[State, float, bool]:
         """Returns the new state, the time still to go, and whether the window must be widened first."""
-        levels, rows, threads = len(state.window), sum(map(len, state.systems)), self.team.size
+        levels, rows = len(state.window), sum(map(len, state.systems))
         unit_rates, shapes, fastest = self._rates(state, rates)
+        by_class = [unit_rates[:, state.site_class == group] for group in range(len(self.class_sizes))]
+        highest = [each.max(axis=1, initial=0.0) for each in by_class]
+        wiring = self._wired(state, [each.any(axis=1).tolist() for each in highest])
+        for flux, weight in zip(wiring.fluxes, wiring.weights, strict=True):
+            rate, group = flux[:2].tolist()
+            fastest += state.order * weight * highest[group][rate]
+            flux[EVEN] = (by_class[group][rate] == highest[group][rate]).all()
         orders, handed_rows = _layout(state)
-        fluxes, flux_weights, events, event_weights, active = self._active(state, unit_rates)
-        tiles, flux_count = -(-levels // LANES), len(fluxes) + any(event.rate == ARRIVAL for event in active)
-        for (rate, group, _, _), weight in zip(fluxes, flux_weights, strict=True):
-            fastest += state.order * weight * unit_rates[rate, state.site_class == group].max(axis=0)
-        sizes = state.window.counts @ self.class_sizes
-        by_level = np.zeros((kernels.EXITS + 2 * flux_count, levels))
-        error_weight = (1 + sizes / max(abs(state.systems[-1][0]) @ sizes, 1e-12)) / 2  # the mean counts relatively
-        by_level[: kernels.EXITS] = rates.arrival, fastest, error_weight
-        sources = np.full((len(events), tiles * LANES), -1)
-        for source, event, flux in zip(sources, active, events[:, kernels.FLUX], strict=True):
-            change = change_in_counts(event, len(self.class_sizes))
-            source[:levels] = state.window.find(state.window.counts - change)
-            source[source < 0] = tiles * LANES
-            source[:] = (source // LANES * flux_count + flux) * handed_rows * LANES + source % LANES
-            leaves = event.weight * (state.window.find(state.window.counts + change) < 0)
-            by_level[kernels.EXITS + 2 * flux] += leaves * (sizes + change @ self.class_sizes <= self.top)
-            by_level[kernels.EXITS + 2 * flux + 1] += leaves
+        wiring.links.events[:, integration.HANDED] = wiring.flux_of_event * handed_rows
 
-        states, handed = np.zeros((tiles, 4, rows, LANES)), np.zeros((tiles + 1, flux_count, handed_rows, LANES))
-        states[:, 0] = tiled(np.vstack(state.systems))
-        ways = np.array([state.ways, 1 / np.where(state.ways > 0, state.ways, np.inf)])
-        evaluations = _VALUES_BETWEEN_RETURNS / (levels * rows * (1 + 2 * len(shapes)))
-        allowed = np.array([self.accuracy or np.inf, 1000 * NEGLIGIBLE, evaluations])
+        width, vectors, sizes = (
+            lanes.width_for(levels),
+            -(-levels // lanes.LANES),
+            state.window.counts @ self.class_sizes,
+        )
+        by_level, found = lanes.zeros(2, 4, width)
+        error_weight = (1 + sizes / max(abs(state.systems[-1][0]) @ sizes, 1e-12)) / 2  # the mean counts relatively
+        by_level[:3, :levels] = rates.arrival, fastest, error_weight
+        states, handed = lanes.zeros(4, rows, width), lanes.zeros(wiring.links.exits.shape[1], handed_rows, width)
+        np.concatenate(state.systems, out=states[0, :, :levels])
+        contracted = len(state.tuples) if len(shapes) else state.tuples.start[state.order]
+        stages, stable = (
+            (integration.RUNGE_KUTTA, integration.RUNGE_KUTTA_STEP)
+            if self.accuracy
+            else (integration.SERIES, integration.SERIES_STEP)
+        )
+        evaluations = _VALUES_BETWEEN_RETURNS / (width * rows * (1 + 4 * len(shapes)))
+        allowed = np.array([self.accuracy or np.inf, 1000 * NEGLIGIBLE, evaluations, stable])
         clock = np.array([duration, self.step, 0.0, 0.0])
         status = self.team.run(
-            min(tiles, 1 + levels * rows // _VALUES_PER_THREAD),
-            kernels.advance,
-            *(state.rows, orders, state.site_class, state.overall_profile()),
-            *(fluxes, flux_weights, events, event_weights, sources.reshape(-1, tiles, LANES).swapaxes(0, 1).copy()),
-            *map(tiled, (unit_rates, shapes, by_level, state.window.counts.T.astype(float), ways)),
-            *(_RUNGE_KUTTA if self.accuracy else _TAYLOR, allowed, states, handed, handed.reshape(-1)),
-            np.zeros((threads, 3, len(state.tuples) + 2, LANES)),
-            np.zeros((threads, len(state.site_class), LANES)),
-            np.zeros((threads, len(self.class_sizes), LANES)),
-            *(np.zeros((2, tiles, 8)), np.zeros((tiles, LANES)), clock),
+            min(vectors, 1 + levels * rows // _VALUES_PER_THREAD),
+            integration.advance,
+            *(state.rows, orders, state.overall_profile(), wiring.fluxes, wiring.weights, wiring.links),
+            *(lanes.widened(unit_rates), lanes.widened(shapes), by_level, levels, stages, allowed),
+            *(states, handed, handed.reshape(-1, width), lanes.zeros(3, contracted + 2, width)),
+            *(lanes.zeros(len(state.site_class), width), found, np.zeros((2, vectors, 8)), clock),
         )
-        self.step, self.evaluations = clock[kernels.STEP], int(clock[kernels.EVALUATIONS])
-        systems = np.split(untiled(states[:, 0], levels), orders[1:, 1])
-        return state.with_systems(systems, clock[kernels.LOST]), clock[kernels.REMAINING], status == kernels.LEAKING
+        remaining, self.step, lost, evaluations = clock.tolist()
+        self.evaluations, values = int(evaluations), states[0, :, :levels].copy()
+        systems = [values[first : first + len(rho)] for first, rho in zip(orders[:, 1], state.systems, strict=True)]
+        return state.with_systems(systems, lost), remaining, status == integration.LEAKING
 
     def _rates(self, state: State, rates: Rates) -> tuple[Floats, Floats, Floats]:
         """Rates as [rate, site, level]; pair births as terms of rank one; and a bound on their total."""
@@ -103,33 +116,43 @@ class Stepper:
             rates.pair.max(axis=(1, 2)) * size * (size - 1) / 2,
         )
 
-    def _active(self, state: State, unit_rates: Floats) -> tuple[Ints, Floats, Ints, Floats, list[Event]]:
-        """The fluxes that are not zero in this step, and the events that they feed."""
+    def _wired(self, state: State, happens: list[list[bool]]) -> _Wiring:
+        """For the events whose rate, happens[class][rate], is not zero in this step."""
         events = [*self.events]
-        if len(unit_rates) > _WITHIN_TWINS and DOUBLET in state.class_kind:
+        if len(happens[0]) > _WITHIN_TWINS and DOUBLET in state.class_kind:
             events.append(Event(-1, 1.0, DOUBLET, DOUBLET, SINGLET, 1))  # the last of the rates
-        fluxes: dict[tuple[int, int, int], float] = {}
-        active = []
-        for event in events:
-            if event.rate == ARRIVAL or unit_rates[event.rate, state.site_class == event.kind].any():
-                active.append(event)
-            if event in active and event.rate != ARRIVAL:
-                fluxes[_flux(event)] = fluxes.get(_flux(event), 0.0) + event.weight
-        breeding = {_flux(event) for event in active if event.newborns}
-        table = [
-            [
-                len(fluxes) if event.rate == ARRIVAL else list(fluxes).index(_flux(event)),
-                event.newborn_kind,
-                event.newborns,
-            ]
-            for event in active
-        ]
-        flux_table = np.array([(*flux, flux in breeding) for flux in fluxes], dtype=np.int64).reshape(-1, 4)
-        weights = (
-            np.array(list(fluxes.values()), dtype=float),
-            np.array([event.weight for event in active], dtype=float),
-        )
-        return flux_table, weights[0], np.array(table, dtype=np.int64).reshape(-1, 3), weights[1], active
+        events = [event for event in events if event.rate == ARRIVAL or happens[event.kind][event.rate]]
+        if self._wiring and self._wiring.window is state.window and self._wiring.events == events:
+            return self._wiring
+        fluxes: dict[_Flux, float] = {}
+        for event in (event for event in events if event.rate != ARRIVAL):
+            fluxes[_flux(event)] = fluxes.get(_flux(event), 0.0) + event.weight
+        breeding = {_flux(event) for event in events if event.newborns}
+        table = np.array([(*flux, flux in breeding, 0) for flux in fluxes], dtype=np.int64).reshape(-1, 5)
+        flux_of = [len(fluxes) if event.rate == ARRIVAL else list(fluxes).index(_flux(event)) for event in events]
+        weights, links = np.array(list(fluxes.values()), dtype=float), self._links(state, events, flux_of)
+        self._wiring = _Wiring(state.window, events, table, weights, np.array(flux_of, dtype=np.int64), links)
+        return self._wiring
+
+    def _links(self, state: State, events: list[Event], flux_of: list[int]) -> integration.Links:
+        window, levels, width = state.window, len(state.window), lanes.width_for(len(state.window))
+        sources, exits = np.full((len(events), width), -1), lanes.zeros(2, max(flux_of, default=-1) + 1, width)
+        for source, event, flux in zip(sources, events, flux_of, strict=True):
+            after = window.counts + change_in_counts(event, len(self.class_sizes))
+            target = window.find(after)
+            source[target[target >= 0]] = np.flatnonzero(target >= 0)
+            exits[0, flux, :levels] += event.weight * ((target < 0) & (after @ self.class_sizes <= self.top))
+            exits[1, flux, :levels] += event.weight * (target < 0)
+        ways = lanes.widened(state.ways)
+        gains, weights = lanes.zeros(len(events), *ways.shape), np.array([event.weight for event in events])
+        np.divide((weights[:, None] * (sources >= 0))[:, None], ways, out=gains, where=ways > 0)
+        by_vector = sources.reshape(len(events), width // lanes.LANES, lanes.LANES)
+        firsts = by_vector - np.arange(lanes.LANES)
+        runs = np.where(by_vector >= 0, firsts, -1).max(axis=2)
+        runs[((firsts != runs[..., None]) & (by_vector >= 0)).any(axis=2) | (runs > width - lanes.LANES)] = -1
+        free = lanes.widened(np.maximum(window.counts.T[:, None] - state.rows.tagged.T[..., None], 0))
+        table = np.array([(0, event.newborn_kind, event.newborns) for event in events], dtype=np.int64).reshape(-1, 3)
+        return integration.Links(table, np.maximum(sources, 0), runs, gains, exits, free, ways)
 
 
 def _layout(state: State) -> tuple[Ints, int]:
@@ -139,12 +162,6 @@ def _layout(state: State) -> tuple[Ints, int]:
     return np.column_stack((state.orders, firsts[:-1], local[:-1])), int(local[-1])
 
 
-def _flux(event: Event) -> tuple[int, int, int]:
-    outcome = (
-        kernels.LEAVES
-        if event.becomes == NOBODY
-        else kernels.STAYS
-        if event.becomes == event.kind
-        else kernels.IS_BEREAVED
-    )
+def _flux(event: Event) -> _Flux:
+    outcome = LEAVES if event.becomes == NOBODY else STAYS if event.becomes == event.kind else IS_BEREAVED
     return event.rate, event.kind, outcome

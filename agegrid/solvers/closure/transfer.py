@@ -13,10 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from agegrid import lanes
 from agegrid.arrays import Floats, Ints
 from agegrid.grid.window import NEGLIGIBLE, Window
-from agegrid.lanes import LANES, tiled, untiled
-from agegrid.solvers.closure.kernels import centred_contractions
+from agegrid.solvers.closure.marginals import centred_contractions
 from agegrid.solvers.closure.state import State
 
 
@@ -66,11 +66,11 @@ def transfer(state: State, chances: Floats, group: int, destination: int | None)
 
 def _centred(state: State, rho: Floats, order: int, group: int, chances: Floats, phi: Floats) -> Floats:
     """T_q for q = 0 to the order."""
-    first, rows = tiled(rho), state.rows
-    terms, rate = np.zeros((len(first), order + 1, *first.shape[1:])), np.repeat(chances[:, None], LANES, axis=1)
-    terms[:, 0], sites = first, rows.sites[rows.classes[group] : rows.classes[group + 1]]
-    centred_contractions(terms, rows, sites, rate, tiled(phi), np.empty((len(rho) + 1, LANES)))
-    return untiled(terms, rho.shape[1])
+    rows, levels, width = state.rows, rho.shape[1], lanes.width_for(rho.shape[1])
+    terms, rate = lanes.zeros(order + 1, len(rho), width), np.repeat(chances[:, None], width, axis=1)
+    terms[0, :, :levels], sites = rho, rows.sites[rows.classes[group] : rows.classes[group + 1]]
+    centred_contractions(terms, rows, sites, rate, lanes.widened(phi), lanes.zeros(len(rho) + 1, width))
+    return terms[..., :levels]
 
 
 def _binomials(units: Ints, chance: Floats, most_fewer: int) -> Floats:
