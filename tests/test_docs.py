@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import agegrid
-from agegrid.case.schema import METHODS, SECTIONS, Settings
+from agegrid.case.schema import METHODS, SECTIONS, Settings, TableSection
 from agegrid.case.shipped import shipped_cases
 from agegrid.cli import main
 from agegrid.model.formula import FUNCTIONS
@@ -83,6 +83,7 @@ KEYS = [name for name in Settings.model_fields if name not in SECTIONS] + [
     ("page", "names"),
     [
         ("docs/case-file.md", [*KEYS, *FUNCTIONS]),
+        ("docs/tables.md", list(TableSection.model_fields)),
         ("docs/methods.md", METHODS),
         ("docs/python.md", agegrid.__all__),
         ("README.md", list(shipped_cases())),

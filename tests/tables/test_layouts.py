@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from agegrid import CaseError
 from agegrid.model.expression import Steps
 from agegrid.tables.request import Request, TableError
-from agegrid.tables.sheets import sheets_in
+from agegrid.tables.sheets import sheet_of, sheets_in
 from agegrid.tables.table import read_table
 
 STEPS = Steps((1.0, 5.0), (0.02, 0.003, 0.25))
@@ -136,8 +136,10 @@ KEYS = st.sampled_from([{}, {"column": 2}, {"column": "mx"}, {"where": {"qx": 1}
 )
 def test_any_file_gives_sound_rates_or_a_clear_error(data, kind, keys):
     try:
-        rates = read(data, kind, **keys).bands[1]
+        table = read(data, kind, **keys)
     except TableError as error:
         assert str(error).endswith((".", "?"))
     else:
+        rates, stored = table.bands[1], read_table([sheet_of(table.data)], Request(kind))
+        assert stored.bands[1].tolist() == rates.tolist()
         assert len(rates) and (rates >= 0).all() and (rates < float("inf")).all()
