@@ -136,7 +136,7 @@ class Auto:
 
     def _simulate(self) -> Solution:
         simulation, tolerance, limit = self.simulation, self._tolerance, self.case.settings.solver.time_limit
-        most = max(2, int(limit / simulation.cost(1).seconds))
+        most = max(2, simulation.affordable(limit))
         replicates = max(min(_FIRST_REPLICATES, most), simulation.tally.replicates)
         while True:
             simulation.extend(replicates)

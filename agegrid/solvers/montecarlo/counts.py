@@ -12,6 +12,7 @@ from agegrid.solvers.montecarlo.histograms import count_pairs, count_singly
 from agegrid.solvers.montecarlo.replicates import Censuses
 
 _MOST_KEPT = {"marginal": 2 * MOST_VALUES, "twin_probability": MOST_VALUES}
+_COUNTED_PER_WORK, _PAIRS_PER_WORK = 5, 10
 
 
 def age_scale(case: Case) -> float:
@@ -20,14 +21,18 @@ def age_scale(case: Case) -> float:
 
 
 def add_pairs(batch: Censuses, values: Floats, scale: float, sums: Floats, as_shares: bool = False) -> int:
+    """Returns the work that it took."""
     held, occupied = np.zeros(sums.shape[1], dtype=np.int64), np.zeros(sums.shape[1] + 1, dtype=np.int64)
-    return count_pairs(batch.first, batch.sizes, values, scale, held, occupied, as_shares, sums)
+    offsets = starts(batch.sizes)
+    added = count_pairs(batch.first, offsets, values, scale, held, occupied, as_shares, sums, batch.cancelled)
+    return (added + 2 * len(values)) // _PAIRS_PER_WORK
 
 
 @dataclass
 class Counts:
     """Most sums have a last axis of two: the values and their squares. Counts of events need only one.
 
+    Those of single individuals are [size, time, site, 2], and only `marginal` tells the sizes apart.
     A site is a cell of age and position. While `marginal` is kept, `density` is its sum over the sizes.
     """
 
@@ -41,7 +46,12 @@ class Counts:
         if name in self.too_large or math.prod(shape) > _MOST_KEPT.get(name, math.inf):
             self._give_up(name)
             return np.zeros((0,) * len(shape))
-        self.sums[name] = padded(self.sums[name], shape) if name in self.sums else np.zeros(shape)
+        if name not in self.sums:
+            self.sums[name] = np.zeros(shape)
+        elif self.sums[name].shape[1:] == shape[1:] and self.sums[name].flags.owndata:
+            self.sums[name].resize(shape, refcheck=False)  # with no copy; no view outlives the call that made it
+        else:
+            self.sums[name] = padded(self.sums[name], shape)
         return self.sums[name]
 
     def _give_up(self, name: str) -> None:
@@ -50,8 +60,7 @@ class Counts:
             self._add_density(sums)
 
     def _add_density(self, marginal: Floats) -> None:
-        times, _, sites, _ = marginal.shape
-        self._room("density", times, 1, sites, 2)[:, 0] += marginal.sum(axis=1)
+        self._room("density", 1, *marginal.shape[1:])[0] += marginal.sum(axis=0)
 
     def merge(self, other: "Counts") -> None:
         """This empties `other`."""
@@ -67,18 +76,19 @@ class Counts:
                 self._add_density(sums)
 
     def add(self, case: Case, batch: Censuses) -> int:
-        """Returns the number of pairs of sites that it visited."""
+        """Returns the work that it took."""
         output, sizes, times, cells = case.settings.output, batch.sizes, len(case.times), len(case.age_edges) - 1
-        top, sites, visited = int(sizes.max(initial=0)) + 1, cells * position_cells(case), 0
+        top, sites = int(sizes.max(initial=0)) + 1, cells * position_cells(case)
         values, scale = (_sites(case, batch), 1.0) if case.cell_edges else (batch.ages, age_scale(case))
-        if not (sums := self._room("marginal", times, top, sites, 2)).size:
-            sums = self._room("density", times, 1, sites, 2)
+        if not (sums := self._room("marginal", top, times, sites, 2)).size:
+            sums = self._room("density", 1, times, sites, 2)
         _add_singly(batch, values, scale, self._room("probability", times, top), sums)
+        work = len(values) * (1 + len(case.cell_edges) + 3 * case.population.has_twins) // _COUNTED_PER_WORK
         if output.pairs and case.cell_edges:
-            visited = add_pairs(batch, values, scale, self._room("pair_density", times, sites, sites, 2))
+            work += add_pairs(batch, values, scale, self._room("pair_density", times, sites, sites, 2))
         if case.population.has_twins:
             for name, chosen in (("singlet_density", ~batch.twin), ("doublet_density", batch.twin)):
-                ages, sums = np.where(chosen, batch.ages, -1.0), self._room(name, times, 1, cells, 2)
+                ages, sums = np.where(chosen, batch.ages, -1.0), self._room(name, 1, times, cells, 2)
                 _add_singly(batch, ages, age_scale(case), np.zeros((0, 0)), sums)
             doublets, singlets = batch.doublets, sizes - 2 * batch.doublets
             counts = self._room("twin_probability", times, singlets.max(initial=0) + 1, doublets.max(initial=0) + 1)
@@ -87,7 +97,7 @@ class Counts:
                 np.add.at(counts.reshape(-1), places, 1.0)
         if output.charts or output.twin_charts:
             self._add_charts(case, batch)
-        return visited
+        return work
 
     def _add_charts(self, case: Case, batch: Censuses) -> None:
         """Count each census at its sorted tuple of cells."""

@@ -16,6 +16,10 @@ from agegrid.compiled import inner_kernel, unsigned
 
 # Columns of `verdicts`: heights below the first are births, between the next two deaths, above the last nothing.
 BIRTH_BELOW, DEATH_FROM, DEATH_BELOW, NOTHING_FROM = range(4)
+_FEW = 8
+
+Counters = tuple[int, int, int, int]  # the window, the next output time, and the censuses and ages recorded
+Moment = tuple[float, float, float, float]  # as in `simulate`
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -45,30 +49,53 @@ def dash(
     clocks: Ints,
     verdicts: Floats,
     scale: float,
-    time: float,
-    pause: float,
-    hazard: float,
-    pick: float,
-    next_pick: float,
+    windows: Floats,
+    epochs: Ints,
+    outputs: Floats,
+    sizes_out: Ints,
+    ages_out: Floats,
+    counters: Counters,
+    moment: Moment,
     allowed: int,
-) -> tuple[int, float, float, float, float, int]:
-    """Carry on while the size is from `fewest` to `most`, and its row has no clocks."""
-    last = verdicts.shape[1] - 1
+) -> tuple[bool, int, Counters, Moment, int]:
+    """Carry on within one epoch and replicate, while the size is from `fewest` to `most` and its row has no clocks.
+
+    The first value returned says whether it stopped at a candidate or a census that the general loop must take.
+    """
+    (window, output, censuses, recorded), (time, hazard, pick, next_pick) = counters, moment
+    last, epoch, stuck = verdicts.shape[1] - 1, epochs[unsigned(window)], False
+    pause = min(outputs[unsigned(output)], windows[unsigned(window + 1)])
     while fewest <= alive <= most and allowed > 0 and clocks[unsigned(row)] == 0:
-        level = levels[unsigned(row)]
+        level = levels[unsigned(window), unsigned(row)]
         later = time + hazard / (alive * level)
         if not later < pause:
-            break
+            if pause == outputs[unsigned(output)]:
+                stuck = recorded + alive + _FEW > len(ages_out) or censuses == len(sizes_out)
+                if stuck:
+                    break
+                for place in range(_FEW):  # whether they are alive or not, to spare a branch on the size
+                    ages_out[unsigned(recorded + place)] = pause - born[unsigned(place)]
+                for place in range(_FEW, alive):
+                    ages_out[unsigned(recorded + place)] = pause - born[unsigned(place)]
+                sizes_out[unsigned(censuses)] = alive
+                output, censuses, recorded, allowed = output + 1, censuses + 1, recorded + alive, allowed - alive // 16
+            hazard, time, allowed = max(0.0, hazard - alive * level * (pause - time)), pause, allowed - 1
+            window += time == windows[unsigned(window + 1)]
+            if output == len(outputs) or epochs[unsigned(window)] != epoch:
+                break
+            pause = min(outputs[unsigned(output)], windows[unsigned(window + 1)])
+            continue
         place = int(pick * alive)
         height, birthday = (pick * alive - place) * level, born[unsigned(place)]
         verdict = verdicts[unsigned(row), unsigned(min(int((later - birthday) * scale), last))]
         birth = int(height < verdict[BIRTH_BELOW])
         death = int(height >= verdict[DEATH_FROM]) & int(height < verdict[DEATH_BELOW])
         if birth + death + int(height >= verdict[NOTHING_FROM]) == 0:
+            stuck = True
             break
         born[unsigned(alive)] = later
         born[unsigned(place)] = born[unsigned(place + death * (alive - 1 - place))]
         alive, row, allowed = alive + birth - death, row + rows_per_birth * (birth - death), allowed - 1
         time, hazard, pick, next_pick = later, random.standard_exponential(), next_pick, random.random()
         _prefetch(born, int(next_pick * alive))
-    return alive, time, hazard, pick, next_pick, allowed
+    return stuck, alive, (window, output, censuses, recorded), (time, hazard, pick, next_pick), allowed

@@ -7,7 +7,7 @@ It returns whenever it needs something from Python, and carries on from its save
 import numpy as np
 
 from agegrid.arrays import Floats, Ints
-from agegrid.compiled import leaf_kernel, unsigned, variable
+from agegrid.compiled import atomic_read, leaf_kernel, unsigned, variable
 from agegrid.solvers.montecarlo.dash import dash
 from agegrid.solvers.montecarlo.envelope import BIRTH, DEATH, IMMIGRATION, PAIR, SINGLE_SIZES
 from agegrid.solvers.montecarlo.motion import ABSORBING, Motion, locate
@@ -70,6 +70,7 @@ def simulate(
     ages_out: Floats,  # negative for a twin
     places_out: Floats,
     work_limit: int,
+    cancelled: Ints,
 ) -> int:
     output, alive, pairs, band, window = saved[OUTPUT], saved[ALIVE], saved[PAIRS], saved[BAND], saved[WINDOW]
     time, hazard, pick, next_pick = moment[0], moment[1], moment[2], moment[3]
@@ -79,6 +80,8 @@ def simulate(
     if motion is not None:
         absorbing = motion.boundary == ABSORBING
     while True:
+        if output == len(outputs):
+            saved[REPLICATE], output = saved[REPLICATE] + 1, -1
         if output < 0:
             if saved[REPLICATE] == len(founder_counts):
                 status = FINISHED
@@ -119,21 +122,23 @@ def simulate(
                 people[place, DUE_AGE] = ringing_age(age, wound, ages, cell, excess[epoch, row], max_age)
                 set_due(born, people, place)
                 settle(born, people, alive, place, variable(False))
-        heaped, pause = timed or absorbing or clock > 0, min(outputs[unsigned(output)], windows[unsigned(window + 1)])
+        heaped = timed or absorbing or clock > 0
 
-        if plain and not heaped and time < pause:
+        if motion is None and plain and not heaped:
             single = int(len(bands) > 1 and band < SINGLE_SIZES)
             fewest = first_band if single else bands[band, 1]
             most = min(room, min(SINGLE_SIZES, first_band + levels.shape[1]) - 1 if single else bands[band, 2])
-            alive, time, hazard, pick, next_pick, left = dash(
-                random, born, alive, fewest, most, row, single, levels[unsigned(window)], clocks[epoch],
-                verdicts[epoch], even_scale, time, pause, hazard, pick, next_pick, work_limit - work,
+            stuck, alive, (window, output, censuses, recorded), (time, hazard, pick, next_pick), left = dash(
+                random, born, alive, fewest, most, row, single, levels, clocks[epoch], verdicts[epoch], even_scale,
+                windows, epochs, outputs, sizes_out, ages_out, (window, output, censuses, recorded),
+                (time, hazard, pick, next_pick), work_limit - work,
             )  # fmt: skip
             work, band = work_limit - left, alive if single else band
-            row = band - first_band
-            if not (fewest <= alive <= most and left > 0 and clocks[epoch, unsigned(row)] == 0):
+            if not stuck:
                 continue
+            row = band - first_band
 
+        pause = min(outputs[unsigned(output)], windows[unsigned(window + 1)])
         level, bounds = levels[unsigned(window), unsigned(row)], limits[epoch, unsigned(row)]
         own, matings = alive * level, alive * (alive - 1) / 2 * bounds[0, PAIR, 1]
         total, due = own + matings + bounds[0, IMMIGRATION, 1], people[0, DUE] if heaped and alive else np.inf
@@ -173,6 +178,8 @@ def simulate(
                     ages_out[unsigned(recorded + place)] = -age - 1e-300 if twins and people[place, TWIN] >= 0 else age
                 if motion is not None:
                     for place in range(alive - 1, -1, -1):  # settling moves only those already recorded
+                        if atomic_read(cancelled, 0):  # a census of millions takes seconds
+                            return PAUSED
                         until = outputs[min(output, len(outputs) - 1)]
                         work += _STEP_WORK * locate(random, motion, born, people, place, time, until)
                         for axis in range(len(motion.axes)):
@@ -180,9 +187,7 @@ def simulate(
                         if absorbing:
                             settle(born, people, alive, place, variable(False))
                 sizes_out[unsigned(censuses)] = alive
-                recorded, censuses, work = recorded + alive, censuses + 1, work + alive // 4
-                if output == len(outputs):
-                    saved[REPLICATE], output = saved[REPLICATE] + 1, -1
+                recorded, censuses, work = recorded + alive, censuses + 1, work + alive // 16
             window += time == windows[unsigned(window + 1)]
             continue
 

@@ -13,7 +13,7 @@ from agegrid.solvers.montecarlo.intervals import bounds
 from agegrid.solvers.montecarlo.motion import ABSORBING, PERIODIC, REFLECTING, Motion
 from agegrid.solvers.montecarlo.sampled import BoundBroken, position_edges
 
-_AGE_CELLS = 1 << 14
+_AGE_CELLS = 1 << 13
 # Taking D as constant over a step is like moving the wall. This is how far, in the finest length of the problem.
 _WALL_ERROR = 2e-5
 _FIRST_BOXES, _MOST_BOXES, _MOST_PROPOSALS = (1024, 96), 200_000, 1 << 20
@@ -36,8 +36,9 @@ def motion_of(case: Case, habitat: Habitat) -> Motion:
     ]
     boundary = ABSORBING if habitat.absorbs else PERIODIC if habitat.boundary == "periodic" else REFLECTING
     corners = _corners(ages, variances, max(map(abs, habitat.drift)), habitat.lengths.min())
-    bends = np.append(ages[corners[1:-1]], np.inf).repeat(np.diff(corners))
-    return Motion(boundary, np.array(axes, dtype=float), ages, variances, bends)
+    bends = np.append(np.append(ages[corners[1:-1]], np.inf).repeat(np.diff(corners)), np.inf)
+    guides = [np.searchsorted(v[1:-1], np.linspace(0, v[-1], len(v)), side="right") for v in (ages, variances)]
+    return Motion(boundary, np.array(axes, dtype=float), np.array([ages, variances, bends]), np.array(guides))
 
 
 def _corners(ages: Floats, variances: Floats, speed: float, length: float) -> Ints:

@@ -9,11 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agegrid.arrays import Floats
-from agegrid.compiled import inner_kernel, variable
+from agegrid.arrays import Floats, Ints
+from agegrid.compiled import inner_kernel, unsigned, variable
 from agegrid.solvers.montecarlo.people import ABSORBED, MOTION_DUE, POSITION, SEEN, last_at_most, set_due
 
 REFLECTING, PERIODIC, ABSORBING = range(3)
+# Columns of `curve`: ages; V at those ages, and it is linear between them; and for the interval that starts at
+# each, the age up to which V is as good as linear for a drifting path.
+AGES, VARIANCES, BENDS = range(3)
 # Over a step, neither the drift nor the standard deviation exceeds this share of a distance. The chance of
 # covering that distance is then below 1e-11.
 _STRIDE = 1 / 8
@@ -26,22 +29,36 @@ _NEXT_FLOAT = 1 + 2e-15
 class Motion(NamedTuple):
     boundary: int
     axes: Floats  # [axis, (low, high, drift, a hair's breadth)]
-    ages: Floats
-    variances: Floats  # V at those ages; it is linear between them
-    bends: Floats  # for each of their intervals, the age up to which V is as good as linear for a drifting path
+    curve: Floats  # [column, point]
+    guides: Ints  # for AGES and VARIANCES, the intervals that hold evenly spaced values of them
 
 
 @inner_kernel
-def _interpolate(known: Floats, values: Floats, at: float) -> float:
-    cell = last_at_most(known, at, variable(0))
-    share = (at - known[cell]) / (known[cell + 1] - known[cell])
-    return float(values[cell] + share * (values[cell + 1] - values[cell]))
+def _interval(motion: Motion, column: int, value: float) -> int:
+    """The last one that starts at or below a value of AGES or VARIANCES."""
+    known, guide = motion.curve[unsigned(column)], motion.guides[unsigned(column)]
+    part = min(int(value * (len(guide) - 1) / known[-1]), len(guide) - 2)
+    return last_at_most(known[: guide[unsigned(part + 1)] + 3], value, max(0, guide[unsigned(part)] - 1))
+
+
+@inner_kernel
+def _convert(motion: Motion, column: int, value: float) -> float:
+    """V at an age, or the last age at which V is no more than a value."""
+    curve, known, sought = motion.curve, unsigned(column), unsigned(1 - column)
+    cell = _interval(motion, column, value) if curve.shape[1] > 2 else 0
+    first, last = unsigned(cell), unsigned(cell + 1)
+    share = (value - curve[known, first]) / (curve[known, last] - curve[known, first])
+    return float(curve[sought, first] + share * (curve[sought, last] - curve[sought, first]))
+
+
+@inner_kernel
+def _variance_at(motion: Motion, age: float) -> float:
+    return _convert(motion, variable(AGES), age)
 
 
 @inner_kernel
 def _age_at(motion: Motion, variance: float) -> float:
-    """The last age at which V is no more than this."""
-    return _interpolate(motion.variances, motion.ages, variance) if variance < motion.variances[-1] else math.inf
+    return _convert(motion, variable(VARIANCES), variance) if variance < motion.curve[VARIANCES, -1] else math.inf
 
 
 @inner_kernel
@@ -69,8 +86,8 @@ def _walk(
 ) -> tuple[float, float, int]:
     """Along one axis: where the path ends, the age at which it is absorbed or else infinity, and the steps taken."""
     low, high, drift = motion.axes[axis, 0] + inset, motion.axes[axis, 1] - inset, motion.axes[axis, 2]
-    length, variance, steps = high - low, _interpolate(motion.ages, motion.variances, age), 1
-    final = _interpolate(motion.ages, motion.variances, until)
+    length, variance, steps = high - low, _variance_at(motion, age), 1
+    final = _variance_at(motion, until)
     if motion.boundary == PERIODIC or (motion.boundary == REFLECTING and drift == 0):
         position += drift * (until - age) + math.sqrt(max(0.0, final - variance)) * random.standard_normal()
         if not low <= position < high:
@@ -82,14 +99,15 @@ def _walk(
         if final - variance > _MIXING_VARIANCE * length**2:
             age = _age_at(motion, final - _MIXING_VARIANCE * length**2)
         age = max(age, until - _MIXING_DRIFT * length / abs(drift))
-        variance = _interpolate(motion.ages, motion.variances, age)
+        variance = _variance_at(motion, age)
+    bent = drift != 0 and motion.curve[BENDS, 0] < math.inf
     while age < until:
         stop = min(until, _short_of(motion, length, drift, age, variance))
-        bend = motion.bends[last_at_most(motion.ages, age, variable(0))] if drift else math.inf
+        bend = motion.curve[BENDS, _interval(motion, variable(AGES), age)] if bent else math.inf
         if bend < stop:
             stop = min(stop, max(bend, _short_of(motion, min(position - low, high - position), drift, age, variance)))
         stop = min(until, max(stop, age * _NEXT_FLOAT + 1e-300))
-        gained = max(0.0, (final if stop == until else _interpolate(motion.ages, motion.variances, stop)) - variance)
+        gained = max(0.0, (final if stop == until else _variance_at(motion, stop)) - variance)
         end = position + drift * (stop - age) + math.sqrt(gained) * random.standard_normal()
         inwards, wall = (1.0, low) if position + end < low + high else (-1.0, high)
         before, after = inwards * (position - wall), inwards * (end - wall)
@@ -127,8 +145,8 @@ def locate(
     people[place, SEEN] = age
     if motion.boundary != ABSORBING:
         return steps
-    last = horizon = min(pause - born[place], motion.ages[-1])
-    variance, first_touch = _interpolate(motion.ages, motion.variances, age), math.inf
+    last = horizon = min(pause - born[place], motion.curve[AGES, -1])
+    variance, first_touch = _variance_at(motion, age), math.inf
     for axis in range(len(motion.axes)):
         low, high, drift = motion.axes[axis, 0], motion.axes[axis, 1], motion.axes[axis, 2]
         horizon = min(horizon, _short_of(motion, high - low, drift, age, variance))

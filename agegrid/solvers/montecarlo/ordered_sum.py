@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from agegrid.arrays import Floats
 
 
@@ -12,8 +14,9 @@ class OrderedSum:
     nodes: dict[tuple[int, int], Floats] = field(default_factory=dict)  # by height, and place at that height
 
     def add(self, place: int, values: Floats, height: int = 0) -> None:
+        """This takes over `values`."""
         while (sibling := self.nodes.pop((height, place ^ 1), None)) is not None:
-            values, height, place = values + sibling, height + 1, place // 2
+            values, height, place = np.add(values, sibling, out=values), height + 1, place // 2
         self.nodes[height, place] = values
 
     def merge(self, other: "OrderedSum") -> None:
@@ -22,4 +25,7 @@ class OrderedSum:
 
     def total(self) -> Floats:
         first, *rest = (self.nodes[key] for key in sorted(self.nodes))
-        return sum(rest, first)
+        total = first + rest.pop(0) if rest else first
+        for values in rest:
+            total += values
+        return total

@@ -1,7 +1,6 @@
 """Run one block of replicates, and hand over what they looked like at each output time."""
 
 import math
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,10 +34,11 @@ class Censuses:
     ages: Floats  # of everyone in them, end to end
     twin: Bools
     places: Floats  # [individual, axis]
+    cancelled: Ints
 
-    def times(self, case: Case) -> Ints:
-        """Which output time each belongs to."""
-        return np.resize(np.roll(np.arange(len(case.times)), -self.first), len(self.sizes))
+    def times(self, case: Case, count: int | None = None) -> Ints:
+        """Which output time each belongs to, or each of the first few."""
+        return np.arange(self.first, self.first + len(self.sizes[:count])) % len(case.times)
 
     @cached_property
     def doublets(self) -> Ints:
@@ -60,9 +60,9 @@ class Simulator:
         self.release = habitat and Release(case, habitat, caution)
         self.most_alive = int(min(MOST_INDIVIDUALS, memory / bytes_each(case)))
         self.most_work = _MOST_EVALUATED_EVENTS * (4 + int(self.program.entries[:, 3].max()))
-        self.cancelled = threading.Event()
+        self.cancelled = np.zeros(1, dtype=np.int64)  # a flag that the kernels can read
         litters = np.append(np.cumsum(population.offspring)[:-1], [2.0] * (1 + (len(population.offspring) == 1)))
-        plain = population.offspring == (0, 1) and not (population.fission or habitat)
+        plain = population.offspring == (0, 1) and not population.fission
         self.model = (  # the kernel's arguments that never change
             litters,
             population.fission,
@@ -107,15 +107,17 @@ class Block:
         born, people = room_for(64, dimensions)
         sizes, ages, places = np.empty(_BUFFER, dtype=np.int64), np.empty(_BUFFER), np.empty((_BUFFER, dimensions))
         registers, first, limit, watched = program.registers.copy(), 0, _WORK_BETWEEN_RETURNS, (0, 0)
-        while not simulator.cancelled.is_set():
+        while not simulator.cancelled[0]:
             rates = *envelope.tables, program.code, program.entries, registers
-            arguments: tuple[Any, ...] = born, people, *model, *rates, sizes, ages, places, limit
+            buffers = sizes, ages, places
+            arguments: tuple[Any, ...] = born, people, *model, *rates, *buffers, limit, simulator.cancelled
             status = events.simulate(random, saved, self._moment, *arguments)
             alive, recorded = int(saved[events.ALIVE]), saved[events.AGES]
             if status in (events.FINISHED, events.BUFFER_FULL):
                 twin = ages[:recorded] < 0 if population.has_twins else np.broadcast_to(False, recorded)
                 found = np.abs(ages[:recorded], out=ages[:recorded]) if population.has_twins else ages[:recorded]
-                yield Censuses(first, sizes[: saved[events.SNAPSHOTS]], found, twin, places[:recorded])
+                counted = sizes[: saved[events.SNAPSHOTS]]
+                yield Censuses(first, counted, found, twin, places[:recorded], simulator.cancelled)
                 if status == events.FINISHED:
                     return
                 first += int(saved[events.SNAPSHOTS])

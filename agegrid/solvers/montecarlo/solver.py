@@ -3,7 +3,9 @@
 import math
 import secrets
 from collections import deque
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from queue import LifoQueue
 
@@ -11,16 +13,14 @@ import numpy as np
 
 from agegrid.case.case import Case
 from agegrid.errors import Refusal
-from agegrid.results.variables import result_bytes
 from agegrid.solvers.base import Cost, Solution, Solver, Workspace, in_bytes, in_time
+from agegrid.solvers.montecarlo import cost
 from agegrid.solvers.montecarlo.counts import Counts
-from agegrid.solvers.montecarlo.replicates import Simulator, bytes_each
+from agegrid.solvers.montecarlo.replicates import Simulator
 from agegrid.solvers.montecarlo.sampled import BoundBroken
 from agegrid.solvers.montecarlo.tally import Tally
 
 _WORK_PER_BLOCK = 2_000_000
-_SECONDS_PER_WORK, _PAIRS_PER_WORK = 1.2e-8, 6
-_BUFFER_BYTES = 3e6
 _LONGEST_RUN = 7 * 86_400.0
 # The birth flux needs every individual's rate, so past this many replicates only a share measure it.
 _FLUX_REPLICATES, _LEAST_FLUX_SHARE = 20_000, 1 / 64
@@ -60,7 +60,7 @@ class MonteCarlo(Solver):
             raise Refusal(
                 f"simulation holds {self._simulator.most_alive:,} individuals at most, and there are more founders."
             )
-        if (needed := self._memory(self._largest(), 1)) > space.memory:
+        if (needed := self._memory(1, 1)) > space.memory:
             raise Refusal(
                 f"the variables asked for need {in_bytes(needed)}, and solver.memory allows {in_bytes(space.memory)}. "
                 "Ask for fewer output times, paths or charts, or a wider output.age_step"
@@ -71,33 +71,31 @@ class MonteCarlo(Solver):
         self._simulator = Simulator(self.case, self.seed, self.space.memory / self.space.team.size, caution)
         self.tally, self.caution, self._blocks, self._block_size = Tally(), caution, 0, 0
 
-    def _memory(self, largest: int, threads: int) -> float:
-        """Each thread has its own sums and squares. At the end, one set of them gives the result and its errors."""
-        case, replicates = self.case, self.case.settings.solver.replicates
-        paths = 24 * len(case.times) * min(case.settings.output.paths, replicates)
-        blocks = replicates / (self._block_size or replicates)
-        fractions = _fraction_bytes(case) * (math.log2(1 + blocks) + threads)
-        sums = 2 * result_bytes(case, largest + 1)
-        return max(2, threads) * sums + fractions + paths + threads * (bytes_each(case) * largest + _BUFFER_BYTES)
+    def _memory(self, replicates: int, threads: int) -> float:
+        largest = cost.likely_largest(self.case, self.tally, replicates)
+        certain = self.tally.largest or self.case.population.founders.size_range[0]
+        return cost.memory(self.case, largest, certain, threads, max(1, self._blocks + self._blocks_left(replicates)))
 
-    def _threads(self, largest: int) -> int:
-        """As many as the memory allows."""
-        fitting = (
-            count for count in range(self.space.team.size, 1, -1) if self._memory(largest, count) <= self.space.memory
-        )
-        return next(fitting, 1)
+    def _blocks_left(self, replicates: int) -> int:
+        return -(-max(0, replicates - self.tally.replicates) // (self._block_size or replicates))
 
-    def _largest(self) -> int:
-        """The size of the largest population so far."""
-        seen = self.tally.counts.sums.get("probability")
-        return self.case.population.founders.size_range[1] if seen is None else seen.shape[1]
+    def _threads(self, replicates: int) -> int:
+        """As many as the memory allows, and as there is work for."""
+        most = min(self.space.team.size, self._blocks_left(replicates))
+        return next((count for count in range(most, 1, -1) if self._memory(replicates, count) <= self.space.memory), 1)
 
     def cost(self, replicates: int) -> Cost:
         """From a few replicates, which count towards the result."""
         if not self._block_size:
             self.extend(replicates, pilot_only=True)
-        largest, work = self._largest(), replicates * self.tally.work / self.tally.replicates
-        return Cost(largest, self._memory(largest, self._threads(largest)), work * _SECONDS_PER_WORK)
+        largest = cost.likely_largest(self.case, self.tally, replicates)
+        seconds = cost.seconds(self.case, self.tally, replicates, largest, shared=self._blocks_left(replicates) > 1)
+        return Cost(largest, self._memory(replicates, self._threads(replicates)), seconds)
+
+    def affordable(self, seconds: float) -> int:
+        """How many replicates take about this long."""
+        self.cost(1)
+        return int(seconds * cost.CORES / cost.seconds_each(self.tally))
 
     def quote(self) -> Cost:
         return self.cost(self.case.settings.solver.replicates)
@@ -146,16 +144,21 @@ class MonteCarlo(Solver):
         size, tally = 1, self.tally
         while not self._block_size and tally.replicates < replicates:
             some = min(size, replicates - tally.replicates)
-            tally.merge(self._run(self._blocks, tally.replicates, some, replicates, tally.counts))
+            # Not on this thread, which must stay free to notice Ctrl-C.
+            block = self.space.team.pool.submit(
+                self._run, self._blocks, tally.replicates, some, replicates, tally.counts
+            )
+            with self._cancelling([block]):
+                tally.merge(block.result())
             self._blocks += 1
             size *= 8
             if size * tally.work > _WORK_PER_BLOCK * tally.replicates:
-                work = max(_WORK_PER_BLOCK, _fraction_bytes(self.case) // 2)  # enough to outweigh its own sums
+                work = max(_WORK_PER_BLOCK, cost.fraction_bytes(self.case) // 8)  # enough to outweigh its own sums
                 self._block_size = max(1, work * tally.replicates // tally.work)
 
     def run_blocks(self, stretch: Stretch) -> None:
         pending: deque[Future[Tally]] = deque()
-        threads = self._threads(self._largest())
+        threads = self._threads(stretch.whole)
         spare, idle = [Counts() for _ in range(threads - 1)], LifoQueue[Counts]()
         for counts in (*spare, self.tally.counts):
             idle.put(counts)
@@ -167,31 +170,32 @@ class MonteCarlo(Solver):
             finally:
                 idle.put(counts)
 
-        try:
+        with self._cancelling(pending):
             for number, first in enumerate(stretch.blocks, stretch.first_block):
                 pending.append(self.space.team.pool.submit(run, number, first))
                 while len(pending) > (threads if first + stretch.block_size < stretch.stop else 0):
-                    self.tally.merge(pending.popleft().result())
+                    self.tally.merge(pending[0].result())
+                    pending.popleft()
                     self.space.progress("simulating", self.tally.replicates / stretch.whole)
-        except BaseException:
-            self._simulator.cancelled.set()
-            wait(pending)  # so that none of them starts on the simulator that replaces this one
-            raise
         for counts in spare:
             self.tally.counts.merge(counts)
+
+    @contextmanager
+    def _cancelling(self, pending: Iterable[Future[Tally]]) -> Iterator[None]:
+        """Stop these blocks if anything goes wrong."""
+        try:
+            yield
+        except BaseException:
+            self._simulator.cancelled[0] = 1
+            wait(pending)  # so that none of them starts on the simulator that replaces this one
+            raise
 
     def _run(self, number: int, first: int, size: int, replicates: int, counts: Counts) -> Tally:
         case, block, tally = self.case, self._simulator.block(number, size), Tally(size)
         paths = case.settings.output.paths - first
         fluxes = math.ceil(size * max(_LEAST_FLUX_SHARE, min(1.0, _FLUX_REPLICATES / replicates)))
-        random, pairs = self._simulator.generator(number, purpose=1), 0
+        random, counting = self._simulator.generator(number, purpose=1), 0
         for batch in block:
-            pairs += counts.add(case, batch) + tally.add(case, number, batch, paths, fluxes, random)
-        tally.work = block.work + pairs // _PAIRS_PER_WORK
+            counting += counts.add(case, batch) + tally.add(case, number, batch, paths, fluxes, random)
+        tally.work = block.work + counting
         return tally
-
-
-def _fraction_bytes(case: Case) -> int:
-    """Of the sums over pairs that each block keeps for itself."""
-    arrays = case.settings.output.pairs * (1 if case.cell_edges else 2)
-    return 16 * arrays * len(case.times) * (len(case.age_edges) - 1) ** 2

@@ -27,12 +27,17 @@ class Tally:
     fractions: dict[str, OrderedSum] = field(default_factory=dict)  # sums that are rounded, so that order matters
     paths: list[Ints] = field(default_factory=list)
 
+    @property
+    def largest(self) -> int:
+        """The size of the largest population so far."""
+        return self.counts.sums["probability"].shape[1] - 1 if "probability" in self.counts.sums else 0
+
     def add(self, case: Case, block: int, batch: Censuses, paths: int, fluxes: int, random: np.random.Generator) -> int:
         """The first few replicates of a block give sample paths, and the first few the birth flux.
 
-        Returns the number of pairs of cells that it visited.
+        Returns the work that it took.
         """
-        times, cells, visited = len(case.times), len(case.age_edges) - 1, 0
+        times, cells, work = len(case.times), len(case.age_edges) - 1, 0
 
         def term(name: str, *shape: int) -> Floats:
             if name not in self.fractions:
@@ -42,20 +47,22 @@ class Tally:
         self.paths.append(batch.sizes[: max(0, paths * times - batch.first)].copy())
         sums = term("birth_flux", 3)
         if (measured := min(len(batch.sizes), fluxes * times - batch.first)) > 0:
-            flux, time = _birth_flux(case, batch, measured, random), batch.times(case)[:measured]
+            flux, time = _birth_flux(case, batch, measured, random), batch.times(case, measured)
+            work = measured + int(batch.sizes[:measured].sum())
             for power in range(3):
                 sums[:, power] += np.bincount(time, flux**power, times)
         # Without space a pair of cells can hold so many pairs that even their squares are rounded.
         for name in ("pair_marginal", "pair_density")[: case.settings.output.pairs * (1 if case.cell_edges else 2)]:
             sums = term(name, cells, cells, 2)
-            visited += add_pairs(batch, batch.ages, age_scale(case), sums, as_shares=name == "pair_marginal")
-        return visited
+            work += add_pairs(batch, batch.ages, age_scale(case), sums, as_shares=name == "pair_marginal")
+        return work
 
     def merge(self, other: "Tally") -> None:
         """`other` has the replicates that come next, and is used up."""
         self.replicates, self.work = self.replicates + other.replicates, self.work + other.work
         self.counts.merge(other.counts)
-        for name, terms in other.fractions.items():
+        while other.fractions:
+            name, terms = other.fractions.popitem()
             self.fractions.setdefault(name, OrderedSum()).merge(terms)
         self.paths += [sizes for sizes in other.paths if len(sizes)]
 
@@ -77,7 +84,8 @@ class Tally:
     def fields(self, case: Case) -> Fields:
         fields = self.size_fields()
         totals = self.counts.sums | {name: terms.total() for name, terms in self.fractions.items()}
-        totals["density"] = totals["marginal" if "marginal" in totals else "density"].sum(axis=1, keepdims=True)
+        if "marginal" in totals:
+            totals["density"] = totals["marginal"].sum(axis=0, keepdims=True)
         for name in sorted(totals.keys() - {"probability"}):
             sums, count, unit = totals[name], np.asarray(float(self.replicates)), np.asarray(1.0)
             if name == "birth_flux":
@@ -104,7 +112,8 @@ def _in_cells(case: Case, name: str, sums: Floats) -> Floats:
     if name.startswith("pair_"):
         order = [1 + axis + second * len(site) for axis in range(len(site)) for second in range(2)]
         return sums.reshape(len(sums), *site, *site).transpose(0, *order)
-    return sums.reshape(*sums.shape[: 2 if name == "marginal" else 1], *site)
+    sums = sums.reshape(*sums.shape[:2], *site)
+    return sums.swapaxes(0, 1) if name == "marginal" else sums[0]
 
 
 def _mean_and_error(total: Floats, squares: Floats, count: Floats, unit: Floats) -> tuple[Floats, Floats]:
@@ -125,7 +134,7 @@ def _birth_flux(case: Case, batch: Censuses, count: int, random: np.random.Gener
     doublets = batch.doublets[:count]
     whole = {
         "n": sizes,
-        "t": case.times[batch.times(case)[:count]],
+        "t": case.times[batch.times(case, count)],
         "doublets": doublets,
         "singlets": sizes - 2 * doublets,
     }

@@ -21,12 +21,17 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr("agegrid.solvers.montecarlo.solver._WORK_PER_BLOCK", 5000)
 
 
-@pytest.mark.parametrize(("parts", "threads"), [(1, 2), (3, 1), (7, 3)])
-def test_parts_give_the_numbers_of_a_local_run(case_of, parts, threads):
+RIVER = {"space": {"x": [0, 1], "boundary": "absorbing", "diffusion": 0.02, "drift": 0.1}, "grid.cells": 3}
+
+
+@pytest.mark.parametrize(("parts", "threads", "changes"), [(1, 2, {}), (3, 1, {}), (7, 3, {}), (3, 2, RIVER)])
+def test_parts_give_the_numbers_of_a_local_run(case_of, parts, threads, changes):
     model = {"reproduction": "fission", "birth": "a * max(0, 1 - n/9)", "death": 0.3}
     initial = {"count": 2, "age": {"distribution": "gamma", "shape": 2, "scale": 0.3}}
     output = {"pairs": True, "paths": 700, "charts": [2], "age_step": 1}
-    case = case_of(model, "montecarlo", initial=initial, output=output, replicates=5000, threads=1)
+    case = case_of(model, "montecarlo", initial=initial, output=output, replicates=5000, threads=1).with_settings(
+        changes
+    )
     with workspace(case) as space:
         local = MonteCarlo(case, space).solve()
     fractions = []
