@@ -21,6 +21,7 @@ from agegrid.model.founders import AgeDistribution
 
 MOST_STEPS = 10_000_000
 _FOUNDER_TAIL = 1e-11
+_FEW_JUMPS = 6
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,9 @@ class Mesh:
             return _Leg(plain, marks, outputs, aligned=True)
         # Founders older than the last jump never meet one, so their cells need not follow the pattern.
         young = np.minimum(marks, self._jumps.max()) if len(marks) and marks[0] < self._jumps.max() else marks[:0]
-        most = max(self.style.most_cells, 1.5 * len(plain))
+        bare = _no_wider(self._events(outputs, np.array([self.case.population.max_age])), self._width)
+        # A table's many small jumps are not worth a cell each to a method whose cost soars.
+        most = max(self.style.most_cells, 1.5 * len(bare if len(self._jumps) > _FEW_JUMPS else plain))
         period = _common_divisor(self._jumps)
         if (end + young.max(initial=0)) / period <= 2 * most:
             phases = distinct(np.mod(np.append(events, -young) + self._gap, period), 4 * self._gap) - self._gap
@@ -188,9 +191,7 @@ class Mesh:
             inner = -pattern[(-pattern > young.min(initial=np.inf)) & (-pattern < young.max(initial=0))]
             if len(times) - 1 <= most and len(inner) <= most:
                 return _Leg(times, _joined(marks, np.append(inner, young), 8 * self._gap), outputs, aligned=True)
-        if len(plain) > most:
-            plain = _no_wider(self._events(outputs, np.array([self.case.population.max_age])), self._width)
-        return _Leg(plain, marks, outputs, aligned=False)
+        return _Leg(bare if len(plain) > most else plain, marks, outputs, aligned=False)
 
     def _refine_founders(self, leg: _Leg, refinement: int) -> Floats:
         ages, edges = self.case.population.founders.ages, leg.founder_edges
