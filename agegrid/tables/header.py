@@ -22,6 +22,7 @@ USUAL_NAMES = {
     "fertility": ("asfr", "fertility", "fx"),
     "durations": ("duration", "durations"),
 }
+MOST_COLUMNS = 20_000
 _MOST_LISTED = 30
 
 
@@ -117,6 +118,9 @@ def _filled(cells: Sequence[str]) -> int:
 
 def find_header(top: Sequence[Row], request: Request, aligned: bool) -> Header:
     """`top` is the first rows. The header is the one that has most of the names asked for, or else most names."""
+    for number, raw in top:
+        if len(raw) > MOST_COLUMNS:
+            raise TableError(f"a table may have {MOST_COLUMNS:,} columns at most. Put its values in a column.", number)
     rows = [(number, cells) for number, raw in top if any(cells := _uncommented(raw, aligned))]
     if not rows:
         raise NoSuchTable("this is empty. Save or download it again.")
@@ -154,7 +158,8 @@ def find_header(top: Sequence[Row], request: Request, aligned: bool) -> Header:
         return Header((main,), number, len(main))
     above = [cells for row, cells in rows if row < number and any(cells[1:])][:-4:-1]
     units = takewhile(lambda cells: not any(map(is_number, cells)), below[:3])
-    _refuse_groups(number, main, next(iter(below), []), names)
+    for over, under in ((main, next(iter(below), [])), *((line, main) for line in above)):
+        _refuse_groups(number, over, under, [name for name in names if over is main or not _matches(main, name)])
     return Header((main, *above, *units), number, max(_filled(main), min(len(main), width)))
 
 
@@ -166,11 +171,11 @@ def _uncommented(raw: Sequence[str], aligned: bool) -> list[str]:
     return cells
 
 
-def _refuse_groups(number: int, main: list[str], under: list[str], names: Sequence[str]) -> None:
+def _refuse_groups(number: int, over: list[str], under: list[str], names: Sequence[str]) -> None:
     """A name such as "Females" may stand over several columns, which have names of their own."""
     for name in names if not any(map(is_number, under)) else ():
-        for place in _matches(main, name):
-            own = under[place : place + 2]
-            if len(set(own) - {""}) == 2 and not any(main[place + 1 : place + 2]):
-                problem = f"{show(name)} stands over several columns ({', '.join(own)}, ...). Give a position."
+        for place in _matches(over, name):
+            stop = next((later for later in range(place + 1, len(over)) if over[later]), len(under))
+            if len(own := list(dict.fromkeys(filter(None, under[place:stop])))) > 1:
+                problem = f"{show(name)} stands over several columns ({', '.join(own[:2])}, ...). Give a position."
                 raise TableError(f"{problem} The first is {place + 1}.", number)

@@ -7,6 +7,7 @@ import unicodedata
 # Bytes that are not UTF-8 are read as cp1252, so a file that mixes the two is read too.
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _INVISIBLE = dict.fromkeys([0, 0x1A, 0xAD, *range(0x200B, 0x2010), 0x2060, 0xFEFF])
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # as in text saved from a terminal
 # Normalising would make a footnote's raised digit part of the number before it.
 _PLAIN = _INVISIBLE | str.maketrans(dict.fromkeys("¹²³⁰⁴⁵⁶⁷⁸⁹①②③", "*") | dict.fromkeys("‐‑‒–—−", "-") | {"’": "'"})
 
@@ -46,7 +47,7 @@ def tidy(cell: str) -> str:
     """A cell without padding, invisible characters or typographic forms."""
     if cell.isascii() and cell.isprintable():
         return cell.strip()
-    return " ".join(unicodedata.normalize("NFKC", cell.translate(_PLAIN)).split())
+    return " ".join(unicodedata.normalize("NFKC", _COLOUR.sub("", cell).translate(_PLAIN)).split())
 
 
 def folded(text: str) -> str:

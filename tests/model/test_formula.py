@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import agegrid
+from agegrid.model.expression import Steps
 from agegrid.model.rate import Rate
 
 
@@ -66,6 +67,25 @@ def test_any_text_gives_a_rate_or_a_clear_error(tokens):
         assert rate("".join(tokens))(a=1.0, n=2, t=0).shape == ()
     except agegrid.CaseError as error:
         assert str(error).startswith("model.birth = ")
+
+
+FORMULAS = st.recursive(
+    st.sampled_from(["a", "n", "0", "0.5", "3"]),
+    lambda inner: st.builds(
+        str.format,
+        st.sampled_from(["{} + {}", "{} - {}", "{} * {}", "({} < {})", "-({})", "max({}, {})", "table({})"]),
+        inner,
+        inner,
+    ),
+    max_leaves=10,
+)
+
+
+@given(FORMULAS)
+def test_a_formula_means_what_it_does_in_python(formula):
+    names = {"a": 0.75, "n": 2.0, "table": lambda age: 5.0 if age < 1 else 7.0}
+    expected = float(eval(formula, names))
+    assert rate(formula, table=Steps((1.0,), (5.0, 7.0)))(a=0.75, n=2) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("formula", ["(" * 400 + "a" + ")" * 400, "a+" * 3000 + "a", "-" * 5000 + "a", "a" * 20_000])

@@ -83,3 +83,14 @@ def test_check_and_the_plot_show_what_was_read(directory, capsys):
         assert words in shown
     result = agegrid.solve(agegrid.load_case(directory))[["mean"]]
     assert directory / "rates.png" in agegrid.plot(result, directory)
+
+
+def test_a_costly_method_steps_over_many_narrow_groups_and_knows_its_error():
+    ages = np.arange(60) / 10
+    rates = 0.1 * np.exp(0.3 * ages) + 0.5 * (ages == 0) + 0.02 * np.sin(70 * ages)
+    tables = {"m": {"kind": "mortality", "data": {"age": ages, "mx": rates}}}
+    solver = {"method": "hierarchy", "tolerance": 1e-3}
+    case = agegrid.Case(tables=tables, model={"birth": 0.01, "death": "m(a)"}, time={"end": 6}, solver=solver)
+    result, truth = agegrid.solve(case), last_mean(case.with_settings({"solver.method": "meanfield"}))
+    assert result.attrs["grid_steps"].max() < 60
+    assert abs(result["mean"][-1] / truth - 1) < result.attrs["estimated_error"] < 1e-3

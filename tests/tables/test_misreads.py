@@ -29,6 +29,8 @@ TIMES = {"kind": "durations"}
         ],
         ('age,mx\n0,0.1\n500,0.2\n"1,000",0.3\n', {}, 4, "thousands"),
         ("age,MX,Mx\n0,0.1,0.2\n", {"column": "mx"}, 1, "equally. Give its position"),
+        (";Females;;\n;q;;m\n0;0,1;e;0,2\n1;0,1;e;0,2\n", {"age": 1, "column": "Females"}, 1, "over several"),
+        (",Females,\nage,qx,mx\n0,0.1,0.2\n1,0.1,0.2\n", {"age": "age", "column": "Females"}, 2, "over several"),
         ("age,mx\n0,0,01\n1,0,02\n", {}, 2, "semicolons"),
         ("age,mx,qx\n0,0.12,0.1\n1,0.23,0.1\n2,0.0", {}, 4, "cut off"),
         *[(f"time\n{cell}\n10\n12\n", TIMES, 2, "Fill it in") for cell in ("NaN", "#DIV/0!", "inf", "about 9.5")],
@@ -80,6 +82,8 @@ def test_limits(table_in, tmp_path):
         table_in("age,mx\n" + "".join(f"{age},0.1\n" for age in range(5001)))
     with pytest.raises(agegrid.CaseError, match="3,000,000 rows at most"):
         table_in("\n" * (sheets.MOST_ROWS + 1))
+    with pytest.raises(agegrid.CaseError, match="20,000 columns at most"):
+        table_in("0.5;" * 20_001)
     with (tmp_path / "large.csv").open("wb") as large:
         large.truncate(sheets.LARGEST_FILE + 1)
     with pytest.raises(agegrid.CaseError, match="bytes at most"):
