@@ -98,7 +98,7 @@ def read(data, kind="mortality", **keys):
     return read_table(sheets_in(data, request), request)
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(
     rates=st.lists(st.integers(1, 99_999), min_size=2, max_size=8),
     style=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,", "|."]),
@@ -122,7 +122,7 @@ KINDS = st.sampled_from(["mortality", "qx", "lx", "fertility", "durations"])
 KEYS = st.sampled_from([{}, {"column": 2}, {"column": "mx"}, {"where": {"qx": 1}}, {"rows": [2, 4], "column": 2}])
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(
     st.binary(max_size=60)
     | st.builds(

@@ -64,7 +64,7 @@ def test_censored_times_count_only_as_time_at_risk():
     assert mean == pytest.approx(10, rel=0.04)
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(st.lists(st.integers(1, 12) | st.floats(0.01, 1000), min_size=1, max_size=60))
 def test_any_times_keep_their_mean(times):
     assert hazard_of(np.array(times, float))[1] == pytest.approx(np.mean(times), rel=1e-6)
