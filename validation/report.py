@@ -6,7 +6,7 @@ import time
 import traceback
 from collections.abc import Sequence
 
-from validation import cross_validation, error_study, figure_3, figure_4, orders
+from validation import cross_validation, error_study, figure_3, figure_4, orders, table_reading
 from validation.benchmarks.table import duration, machine, markdown
 from validation.chapter import Chapter, Study, parser_for, verdict
 from validation.timings import timed
@@ -19,6 +19,7 @@ STUDIES: dict[str, tuple[str, Study]] = {
     "error_study": ("The error estimates", error_study.study),
     "benchmarks": ("Speed and memory", timed("benchmarks", quickly=["--only", "founders"])),
     "scaling": ("Scaling with the capacity", timed("scaling")),
+    "table_reading": ("Reading tables", table_reading.study),
 }
 
 

@@ -3,6 +3,7 @@
 Ten times the rows should take about ten times as long. Times are CPU time, the least of three readings.
 """
 
+import argparse
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from typing import Any
 import numpy as np
 
 import agegrid
+from validation.benchmarks.table import markdown
+from validation.chapter import Chapter, run_alone
 
 USUAL_ROWS = 30_000
 
@@ -47,12 +50,13 @@ def seconds_to_read(text: str, keys: dict[str, Any]) -> float:
     return min(taken)
 
 
-def main() -> None:
-    print(f"| Table | {USUAL_ROWS:,} rows | {10 * USUAL_ROWS:,} rows | Ratio |\n| --- | --- | --- | --- |")
+def study(options: argparse.Namespace) -> Chapter:
+    few, lines = USUAL_ROWS // 100 if options.quick else USUAL_ROWS, []
     for name, (text, keys) in TABLES.items():
-        usual, large = (seconds_to_read(text(rows), keys) for rows in (USUAL_ROWS, 10 * USUAL_ROWS))
-        print(f"| {name} | {usual:.2g} s | {large:.2g} s | {large / usual:.1f} |")
+        usual, large = (seconds_to_read(text(rows), keys) for rows in (few, 10 * few))
+        lines.append([name, f"{usual:.2g} s", f"{large:.2g} s", f"{large / usual:.1f}"])
+    return Chapter([markdown(["Table", f"{few:,} rows", f"{10 * few:,} rows", "Ratio"], lines)], passed=True)
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(run_alone(study))
