@@ -115,6 +115,14 @@ def variable(constant: Value) -> Value:
     return constant
 
 
-numba.extending.overload(signed, inline="always")(lambda index: lambda index: numba.int64(index))
-numba.extending.overload(variable, prefer_literal=False)(lambda constant: lambda constant: constant)
-numba.extending.overload(unsigned, inline="always")(lambda index: lambda index: numba.uint64(index))
+def _compile_as_cast(function: Callable[[Any], Any], target: Callable[[Any], Any]) -> None:
+    """As an overload, each use would be inlined and typed on its own, which is slow to compile."""
+    numba.extending.type_callable(function)(lambda _: lambda value: target(value))
+    numba.extending.lower_builtin(function, numba.types.Any)(
+        lambda context, builder, call, values: context.cast(builder, values[0], call.args[0], call.return_type)
+    )
+
+
+_compile_as_cast(unsigned, lambda _: numba.uint64)
+_compile_as_cast(signed, lambda _: numba.int64)
+_compile_as_cast(variable, numba.types.unliteral)
