@@ -66,8 +66,10 @@ def dash(
     last, epoch, stuck = verdicts.shape[1] - 1, epochs[unsigned(window)], False
     pause = min(outputs[unsigned(output)], windows[unsigned(window + 1)])
     while fewest <= alive <= most and allowed > 0 and clocks[unsigned(row)] == 0:
-        level = levels[unsigned(window), unsigned(row)]
-        later = time + hazard / (alive * level)
+        level, gap = levels[unsigned(window), unsigned(row), 0], levels[unsigned(window), unsigned(row), 1]
+        if not rows_per_birth:  # a division is slow, and the next candidate has to wait for it
+            gap = 1 / (alive * level)
+        later = time + hazard * gap
         if not later < pause:
             if pause == outputs[unsigned(output)]:
                 stuck = recorded + alive + _FEW > len(ages_out) or censuses == len(sizes_out)

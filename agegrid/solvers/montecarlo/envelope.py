@@ -31,7 +31,7 @@ class Tables(NamedTuple):
     """Their second axis is the band, counted from `first_band`."""
 
     first_band: int
-    levels: Floats  # [window, band]
+    levels: Floats  # [window, band, 2]: the level, and the mean time between its candidates at the band's first size
     limits: Floats  # [epoch, band, cell, rate, lower or upper]; the pair and immigration rates use cell 0
     verdicts: Floats  # [epoch, band, even cell, 4]: the limits as `dash` reads them
     excess: Floats  # [epoch, band, cell edge]: the integral over age of the stacked bounds above the level
@@ -108,6 +108,8 @@ class Envelope:
         clocks = [[self._clocks.setdefault(row.tobytes(), len(self._clocks)) for row in rows] for rows in excess]
         oldest = self._cell_of(np.array([population.oldest(time) for time in self.windows[1:]]))
         levels = np.minimum(level[self.epochs], np.maximum.accumulate(upper, axis=2)[self.epochs, :, oldest])
+        with np.errstate(divide="ignore", over="ignore"):
+            levels = np.stack((levels, 1 / (levels * bands[:, 0])), axis=-1)
         return levels, limits, verdicts, excess, np.array(clocks, dtype=np.int64)
 
     def _verdicts(self, limits: Floats, upper: Floats) -> Floats:

@@ -139,7 +139,7 @@ def simulate(
             row = band - first_band
 
         pause = min(outputs[unsigned(output)], windows[unsigned(window + 1)])
-        level, bounds = levels[unsigned(window), unsigned(row)], limits[epoch, unsigned(row)]
+        level, bounds = levels[unsigned(window), unsigned(row), 0], limits[epoch, unsigned(row)]
         own, matings = alive * level, alive * (alive - 1) / 2 * bounds[0, PAIR, 1]
         total, due = own + matings + bounds[0, IMMIGRATION, 1], people[0, DUE] if heaped and alive else np.inf
         age, partner, place, cell, rate, height, rang, located = 0.0, 0.0, 0, 0, DEATH, -1.0, False, False

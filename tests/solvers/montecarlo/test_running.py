@@ -31,7 +31,9 @@ def test_the_short_cut_makes_the_paths_of_the_general_loop(monkeypatch, keys):
     assert simulator.model[3] is True
     for plain in (True, False):
         simulator.model = (*simulator.model[:3], plain, *simulator.model[4:])
-        batches = [(batch.sizes.copy(), batch.ages.copy()) for batch in simulator.block(0, 300)]
+        # Short blocks: the two round differently, and the hazard that a replicate leaves to the next magnifies that.
+        blocks = (simulator.block(number, 4) for number in range(75))
+        batches = [(batch.sizes.copy(), batch.ages.copy()) for block in blocks for batch in block]
         runs.append([np.concatenate(column) for column in zip(*batches, strict=True)])
     np.testing.assert_array_equal(runs[0][0], runs[1][0])
     np.testing.assert_allclose(runs[0][1], runs[1][1], atol=1e-9)
