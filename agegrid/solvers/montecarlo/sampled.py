@@ -10,7 +10,7 @@ import numpy as np
 
 from agegrid.arrays import Floats, subdivide
 from agegrid.case.case import Case
-from agegrid.errors import AgegridError
+from agegrid.errors import AgegridError, Refusal
 from agegrid.model.habitat import AXES
 from agegrid.model.rate import Rate
 from agegrid.model.scan import Features
@@ -20,6 +20,8 @@ _COUNTS = ("n", "singlets", "doublets")
 # Along each axis, by how many the rate uses: the positions searched for its extremes, and those always tried.
 _SEARCHED, _ALWAYS = (1024, 96), (9, 4)
 _SEARCHES = 12
+# A peak in space is hopeless if it draws this many candidates in one life, and is this far above the usual rate.
+_MOST_CANDIDATES, _SHARPEST_PEAK = 1e7, 1e6
 
 
 class BoundBroken(Exception):
@@ -76,6 +78,7 @@ def _telling_places(case: Case, rate: Rate, ranges: Mapping[str, Interval]) -> l
     coarse = (np.linspace(along.knots[0], along.knots[-1], _ALWAYS[len(used) - 1]) for along in used.values())
     fine = (subdivide(position_edges(along, _SEARCHED[len(used) - 1] // 2), 2) for along in used.values())
     places, grid = list(product(*coarse)), [axis.ravel() for axis in np.meshgrid(*fine)]
+    spaced = len(places)
     for search in range(_SEARCHES if ranges else 1):
         shares = (search + 0.5) * np.sqrt([2, 3, 5, 7, 11]) % 1
         point = {
@@ -85,4 +88,11 @@ def _telling_places(case: Case, rate: Rate, ranges: Mapping[str, Interval]) -> l
         values = rate(**_whole_counts(point), **dict(zip(used, grid, strict=True)))
         peak = np.argmax(np.where(values < np.inf, values, 0))
         places.append(tuple(axis[peak] for axis in grid))
+        usual = np.median(rate(**_whole_counts(point), **dict(zip(used, np.transpose(places), strict=True)))[:spaced])
+        if values[peak] * case.end > _MOST_CANDIDATES and values[peak] > _SHARPEST_PEAK * usual:
+            at = ", ".join(f"{axis} = {place:.3g}" for axis, place in zip(used, places[-1], strict=True))
+            raise Refusal(
+                f"{rate.key} rises to {values[peak]:.2g} near {at}, and simulation must allow for that everywhere. "
+                "Cap it with min(...)."
+            )
     return [dict(zip(used, place, strict=True)) for place in dict.fromkeys(places)]

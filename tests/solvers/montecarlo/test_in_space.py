@@ -162,3 +162,9 @@ def test_standard_errors_are_the_spread_between_seeds():
     for name in ("density", "pair_density", "pair_marginal", "birth_flux"):
         claimed = np.mean([run[name + "_stderr"] ** 2 for run in runs])
         assert np.var([run[name] for run in runs], axis=0, ddof=1).mean() / claimed == pytest.approx(1, abs=0.5), name
+
+
+@pytest.mark.parametrize("death", ["1 / x", "a * n / sqrt(1 - x)", lambda x: 1 / np.sqrt(x)])
+def test_a_rate_that_is_unbounded_in_position_is_refused_at_once(death):
+    with pytest.raises(agegrid.Refusal, match=r"model\.death rises to .* near x = .* Cap it"):
+        simulate({"x": [0, 1], "diffusion": 0.1}, {"death": death})
