@@ -15,7 +15,8 @@ from agegrid.case.case import Case
 from agegrid.results.dataset import build_dataset
 from agegrid.results.positions import AGES, POSITIONS, integral, pairs_by_distance, space_axes
 from agegrid.results.variables import Fields
-from agegrid.solvers.base import Progress
+from agegrid.solvers.base import Progress, workspace
+from agegrid.solvers.montecarlo.solver import MonteCarlo
 from agegrid.solving.solve import solve_quietly
 
 _BATCHES, _SMALLEST_BATCH = 32, 20
@@ -63,11 +64,10 @@ def simulate(case: Case, progress: Progress | None = None) -> Simulation:
     if not case.population.habitat or solver.replicates < _BATCHES * _SMALLEST_BATCH:
         return Simulation(solve_quietly(case, progress))
     seed, size = secrets.randbits(31) if solver.seed is None else solver.seed, -(-solver.replicates // _BATCHES)
-    # What no comparison reads would be worked out again for each batch.
-    unread = {"output.paths": None, "output.meanfield": None, "output.windows": None}
-    totals, sums = Fields(), []
+    totals, sums, case = Fields(), [], case.with_settings({"output.paths": None, "solver.replicates": size})
     for index, own_seed in enumerate(np.random.SeedSequence(seed).generate_state(_BATCHES) // 2):
-        batch = solve_quietly(case.with_settings(unread | {"solver.seed": int(own_seed), "solver.replicates": size}))
+        with case.blamed(), workspace(case) as space:
+            batch = build_dataset(case, MonteCarlo(case, space, int(own_seed)).solve().fields, {})
         sums.append(sums_of(batch))
         terms = {name: values**2 if name.endswith("_stderr") else values for name, values in arrays(batch).items()}
         # `marginal` is left out of a batch that reaches too many sizes.
