@@ -105,10 +105,12 @@ class Multisets:
     @cached_property
     def members(self) -> Members:
         first = np.zeros(len(self) + 1, dtype=np.uint32)
+        # Only the closure's lowest order, in two dimensions, has more sites than 16 bits can count.
+        index = np.uint16 if self.sites <= 1 << 16 else np.uint32
         empty = np.empty(0, dtype=np.uint16)
         _enumerate(self.ranking, self.start, Members(first, empty, empty), True)
         np.cumsum(first, out=first)
-        members = Members(first, np.empty(first[-1], dtype=np.uint16), np.empty(first[-1], dtype=np.uint16))
+        members = Members(first, np.empty(first[-1], dtype=index), np.empty(first[-1], dtype=np.uint16))
         _enumerate(self.ranking, self.start, members, False)
         return members
 

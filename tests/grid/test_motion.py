@@ -36,6 +36,10 @@ def test_drift_between_walls_settles_to_the_exponential():
     assert heat_kernel(8, 1 / 8, "reflecting", 0.1, 2.0, 50)[:, 0] == pytest.approx(profile / profile.sum())
 
 
+def test_sites_past_sixteen_bits_keep_their_numbers():
+    assert (Tuples(70_000, 1).listed(1)[:, 0] == np.arange(70_000)).all()
+
+
 @pytest.mark.parametrize("of_multisets", [False, True])
 def test_shuffle_is_the_kernel_on_each_axis_of_the_dense_tensor(of_multisets):
     random, order = np.random.default_rng(1), 4

@@ -118,3 +118,14 @@ def test_a_flat_population_gets_its_pair_density_right():
 def test_a_rough_density_is_announced():
     case = in_patch(0.9, 1e-2, "hierarchy", boundary="reflecting", diffusion=1e-4)
     assert "density is rough" in agegrid.solve(case.with_settings({"model.birth": 0, "grid.cells": 40})).attrs["notes"]
+
+
+def test_the_closure_refuses_twins_on_many_cells_before_it_allocates():
+    case = agegrid.Case(
+        model={"reproduction": "fission", "birth": "(1 + sin(60 * t)) * max(0, 1 - n / 8)"},
+        space={"x": [0, 1], "y": [0, 1], "diffusion": 0.1},
+        time={"end": 3},
+        solver={"method": "closure"},
+    )
+    with pytest.raises(agegrid.Refusal, match="moves in space"):
+        agegrid.solve(case)

@@ -66,12 +66,17 @@ class Runs:
         if self.mesh.spacing:
             grids = self.mesh.grids(run.refinement)
             seconds += sum(rates_seconds(self.case, grid, levels.mean()) for grid in grids)
-            memory += 40 * self._sites_per_cohort(run.refinement) ** 2
+            memory += self._kernel_cost(run).memory
         return Cost(float(values.max()), float(memory), 0.0 if run in self.made else seconds)
 
     def _sites_per_cohort(self, refinement: int) -> float:
         cells = math.prod(self.mesh.cells(refinement))
         return cells + self.case.population.has_twins * cells * (cells + 1) / 2
+
+    def _kernel_cost(self, run: Run) -> Cost:
+        """Of the kernels that move one unit between its sites, which are built before the first step."""
+        entries = self._sites_per_cohort(run.refinement) ** 2
+        return Cost(entries, 40 * entries, 2e-8 * entries * self.mesh.steps(run.refinement))
 
     def _seconds(self, values: float, run: Run) -> float:
         population = self.case.population
@@ -81,7 +86,7 @@ class Runs:
             * _SECONDS_PER_VALUE
             * classes
             * (8 if population.pairs_differ else 1)
-            * (2 if population.habitat else 1)
+            * (2 + self._sites_per_cohort(run.refinement) / 250 if population.habitat else 1)
         )
 
     def get(self, run: Run, affordable: Callable[[Cost], bool] | None = None) -> Fields:
@@ -91,6 +96,8 @@ class Runs:
         return self.made[run]
 
     def _march(self, run: Run, affordable: Callable[[Cost], bool] | None) -> Fields:
+        if affordable and self.mesh.spacing and not affordable(kernels := self._kernel_cost(run)):
+            raise Refusal(f"its moves in space need {kernels}, {_LIMITS}.")
         case, grids, steps = self.case, self.mesh.grids(run.refinement), self.mesh.steps(run.refinement)
         span, done, work, stretches = sum(grid.times[-1] for grid in grids), 0.0, 0.0, []
 
