@@ -12,13 +12,20 @@ Bools = NDArray[np.bool_]
 
 def starts(lengths: Ints) -> Ints:
     """Where each run begins when runs of these lengths are laid end to end, and then the total."""
-    return np.concatenate(([0], np.cumsum(lengths))).astype(np.int64)
+    totals = np.zeros(len(lengths) + 1, dtype=np.int64)
+    np.add.accumulate(lengths, dtype=np.int64, out=totals[1:])
+    return totals
 
 
 def ragged(lengths: Ints) -> tuple[Ints, Ints]:
     """For each item of runs laid end to end: which run it is in, and its place in that run."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
+    run = np.arange(len(lengths)).repeat(lengths)
     return run, np.arange(len(run)) - starts(lengths)[run]
+
+
+def gaps(values: Floats) -> Floats:
+    """Between neighbours. On the short arrays that most steps have, np.diff takes several times as long."""
+    return values[1:] - values[:-1]
 
 
 def sums_by(index: Ints, values: Floats | Ints, length: int = 0) -> Floats:
@@ -29,14 +36,19 @@ def sums_by(index: Ints, values: Floats | Ints, length: int = 0) -> Floats:
 def distinct(values: Floats, gap: float) -> Floats:
     """Sorted values, without those that lie within `gap` of the one before."""
     ordered = np.sort(values)
-    return ordered[np.diff(ordered, prepend=-np.inf) > gap]
+    kept = np.ones(len(ordered), dtype=bool)
+    np.greater(gaps(ordered), gap, out=kept[1:])
+    return ordered[kept]
 
 
 def subdivide(edges: Floats, parts: Ints | int) -> Floats:
     """Cut each interval into equal parts, keeping the given edges exactly."""
-    counts = np.broadcast_to(parts, len(edges) - 1)
-    interval, place = ragged(counts)
-    return np.append(edges[interval] + np.diff(edges)[interval] * place / counts[interval], edges[-1])
+    if isinstance(parts, np.ndarray):
+        interval, place = ragged(parts)
+        inner = edges[interval] + gaps(edges)[interval] * place / parts[interval]
+    else:
+        inner = (edges[:-1, None] + gaps(edges)[:, None] * np.arange(parts) / parts).ravel()
+    return np.concatenate((inner, edges[-1:]))
 
 
 def padded(values: Floats, shape: tuple[int, ...]) -> Floats:

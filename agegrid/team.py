@@ -63,6 +63,8 @@ class Team:
         """Call `function(member, gate, *arguments)` on that many threads, and return member 0's result."""
         gate = np.zeros(24, dtype=np.int64)
         gate[SIZE], gate[_YIELD] = max(1, min(members, self.size)), self._yield
+        if gate[SIZE] == 1:
+            return function(0, gate, *arguments)
 
         def work(member: int) -> Result:
             try:

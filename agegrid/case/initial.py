@@ -8,14 +8,14 @@ from agegrid.model.formula import Definitions
 from agegrid.model.founders import AgeDistribution, Founders
 from agegrid.model.rate import Rate
 
-# For each distribution: its name in scipy.stats, and its keys.
+# The keys of each distribution.
 _DISTRIBUTIONS = {
-    "gamma": ("gamma", ("shape", "scale")),
-    "exponential": ("expon", ("scale",)),
-    "uniform": ("uniform", ("low", "high")),
-    "weibull": ("weibull_min", ("shape", "scale")),
-    "lognormal": ("lognorm", ("sigma", "scale")),
-    "normal": ("norm", ("mean", "sd")),
+    "gamma": ("shape", "scale"),
+    "exponential": ("scale",),
+    "uniform": ("low", "high"),
+    "weibull": ("shape", "scale"),
+    "lognormal": ("sigma", "scale"),
+    "normal": ("mean", "sd"),
 }
 _TOO_OLD = "founders must be younger than model.max_age, which is {:g}. Lower their ages or raise it."
 
@@ -75,16 +75,17 @@ def _distribution(table: dict[str, Any], definitions: Definitions, max_age: floa
     if not isinstance(name, str) or name not in _DISTRIBUTIONS:
         problem = f"there is no such distribution. {suggest(str(name), _DISTRIBUTIONS)}"
         raise bad_value("initial.age.distribution", name, problem)
-    scipy_name, keys = _DISTRIBUTIONS[name]
+    keys = _DISTRIBUTIONS[name]
     _expect_keys("initial.age", table, ("distribution", *keys))
     *rest, scale = (_number(f"initial.age.{key}", table[key], key not in ("low", "mean")) for key in keys)
     if name == "uniform":
         if not 0 <= rest[0] < scale:
             raise bad_value("initial.age", table, "expected 0 <= low < high.")
         scale -= rest[0]
-    from scipy import stats
+    from agegrid.model.distributions import Named
 
-    distribution = AgeDistribution.from_scipy(getattr(stats, scipy_name)(*rest, scale=scale), max_age)
+    shape, location = (None, rest[0]) if name in ("uniform", "normal") else (rest[0] if rest else None, 0.0)
+    distribution = AgeDistribution.from_scipy(Named(name, shape, location, scale), max_age)
     if distribution is None:
         problem = f"this puts next to no founders between age 0 and {show(max_age)}. Move it into that range."
         raise bad_value("initial.age", table, problem)

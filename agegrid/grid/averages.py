@@ -52,6 +52,8 @@ class Rates:
 
     def by_place(self, cells: int) -> "Rates":
         """With `each` for every cohort and cell, along one axis."""
+        if cells == 1 and not self.local:
+            return self
         return Rates(self.by_cell(cells).reshape(2, len(self.arrival), -1), self.arrival, self.pair)
 
 
@@ -69,6 +71,7 @@ class Averages:
         self._instants = CellMeans(case, cohorts, instants, instants, self._reports)
         self._age_terms = {rate: partial(_age_terms, rate) for rate in self.population.rates[:2]}
         self._levels: LevelRates | None = None
+        self._lost_at_most = 0.0
         # The factors of e that each cohort has lost at least, before the latest step and during it.
         self._step, self._lost_before, self._losing = -1, np.zeros(len(cohorts)), np.zeros(len(cohorts))
 
@@ -191,13 +194,17 @@ class Averages:
 
     def tamed(self, step: int, counts: Ints, first: int = 0, occupied: Bools | bool = True) -> Rates:
         """`during` by place, scaled down for cohorts that cannot outlive the step and only make it stiff."""
-        cells, inhabited = self.cohorts.cell_count, counts.any(axis=1)
+        cells = self.cohorts.cell_count
         rates = self.during(step, counts, first, occupied).by_place(cells)
-        if not (self.population.uses("a") and inhabited.any()):
+        if not self.population.uses("a"):
+            return rates
+        start, stop = self.cohorts.times[step : step + 2].tolist()
+        # Until the fastest rates add up to this, nothing needs to be kept track of.
+        self._lost_at_most += 2 * rates.each.max(initial=0.0) * (stop - start)
+        if self._lost_at_most < _SPENT or not (inhabited := counts.any(axis=1)).any():
             return rates
         if step != self._step:
             self._step, self._lost_before = step, self._lost_before + self._losing
-        start, stop = self.cohorts.times[step : step + 2]
         cohort = slice(first, first + rates.each.shape[2] // cells)
         loss = rates.each[DEATH] + rates.each[BIRTH] if self.population.fission else rates.each[DEATH]
         least = loss[inhabited].min(axis=0).reshape(-1, cells).min(axis=1)
@@ -213,7 +220,7 @@ class Averages:
 
 def _age_terms(rate: Rate, ages: Floats) -> Floats | None:
     assert rate.terms is not None
-    return if_sound(np.array([np.broadcast_to(by_age(a=ages), ages.shape) for _, by_age in rate.terms]))
+    return if_sound(np.array([by_age(a=ages) + 0 * ages for _, by_age in rate.terms]))
 
 
 def _pair_totals(at: Nodes, count: int, values: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Cells by time of birth. Everyone ages at the same speed, so nothing moves between them."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -115,6 +116,8 @@ class Cohorts:
 
         A cohort with width crosses that age gradually, so the middle keeps the second order.
         """
+        if self.population.max_age == math.inf:
+            return None
         start, stop = self.times[step : step + 2] - self.population.max_age
         count, slack = self.count_after(step + 1), 1e-9 * (self.times[step + 1] - self.times[step])
         earliest, latest = self.earliest[:count], self.latest[:count]

@@ -122,9 +122,15 @@ class Multisets:
 
     def without(self, site: int) -> tuple[Ints, Ints]:
         """For each state: its units on one site, and the state with one fewer, or -1."""
-        units, places = np.zeros(len(self), dtype=np.uint16), np.full(len(self), -1, dtype=np.int32)
-        _without(self.ranking, self.start, self.members, site, units, places)
+        members, places = self.members, np.full(len(self), -1, dtype=np.int32)
+        self.mark_without(site, 1, np.array([0 * self.count, self.count]), places)
+        units = np.zeros(len(self), dtype=np.uint16)
+        units[places >= 0] = members.units[members.site == site]
         return units, places
+
+    def mark_without(self, site: int, units: int, spans: Ints, places: Ints) -> None:
+        """For the states between spans[0] and spans[1] in each level: those with some `units` fewer on one site."""
+        _mark_without(self.ranking, self.start, self.members, site, units, spans, places)
 
     def inflows(self, table: Ints) -> Inflows:
         """The tables of several changes, end to end.
@@ -203,13 +209,18 @@ def _without_each(ranking: Ranking, start: Ints, members: Members, places: Ints)
 
 
 @leaf_kernel
-def _without(ranking: Ranking, start: Ints, members: Members, site: int, units: Ints, places: Ints) -> None:
-    for state in range(start[-1]):
-        for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
-            if members.site[entry] == site:
-                units[state] = members.units[entry]
-                level, place = _changed(ranking, members, state, entry, variable(-1))
-                places[state] = start[level] + place
+def _mark_without(
+    ranking: Ranking, start: Ints, members: Members, site: int, units: int, spans: Ints, places: Ints
+) -> None:
+    for own in range(spans.shape[1]):
+        for state in range(start[own] + spans[0, own], start[own] + spans[1, own]):
+            level, place, enough = variable(0), variable(0), False
+            for entry in range(members.first[state], members.first[state + 1]):
+                here, held = signed(members.site[entry]), signed(members.units[entry])
+                if here == site:
+                    held, enough = held - units, held >= units
+                level, place = add_units(ranking, level, place, here, held)
+            places[state] = start[level] + place if enough else -1
 
 
 @leaf_kernel

@@ -9,8 +9,9 @@ from agegrid.arrays import Floats
 
 def jump_chances(expected: float, tail: float) -> Floats:
     """Poisson chances of 0, 1, 2, ... jumps, for up to 700 expected. The last takes the tail, so they sum to 1."""
-    jumps = np.arange(1, int(expected + 13 * math.sqrt(expected) + 30))
-    chances = np.cumprod(np.append(math.exp(-expected), expected / jumps))
-    beyond = np.cumsum(chances[::-1])[::-1]
-    last = max(1, int(np.argmax(beyond < tail)) - 1)
-    return np.asarray(np.append(chances[:last], beyond[last]) / beyond[0])
+    chances = [math.exp(-expected)]
+    while len(chances) <= max(1, expected) or chances[-1] > 1e-6 * tail:
+        chances.append(chances[-1] * expected / len(chances))
+    while len(chances) > 2 and chances[-1] < tail:
+        chances[-2:] = [chances[-2] + chances[-1]]
+    return np.array(chances) / math.fsum(chances)

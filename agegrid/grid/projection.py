@@ -55,6 +55,10 @@ class Projection(Remap):
 
     def placed_densities(self, counts: Floats, out: Floats | None = None) -> Floats:
         """counts[..., cohort, cell] as densities [..., age, x, y]. `out` must hold zeros, and be contiguous."""
+        if not self.shape:
+            out = np.empty((*counts.shape[:-2], len(self.widths))) if out is None else out
+            out[...] = self.densities(counts[..., 0])
+            return out
         if self._founders is not None:
             counts = counts.sum(axis=-1, keepdims=True)
         leading, cells = counts.shape[:-2], counts.shape[-1]

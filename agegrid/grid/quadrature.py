@@ -1,10 +1,12 @@
 """Nodes and weights that average a rate over a cohort during a step, or at an instant."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from agegrid.arrays import Floats, Ints, ragged
+from agegrid.compiled import leaf_kernel
 from agegrid.grid.cohorts import Cohorts
 from agegrid.model.scan import PANEL_RULE, gauss
 
@@ -29,9 +31,12 @@ class Nodes:
         """Weighted sums over each cell, along the last axis."""
         sums = np.zeros((*values.shape[:-1], cells))
         if len(self.cell):
-            firsts = np.flatnonzero(np.diff(self.cell, prepend=-1))
-            sums[..., self.cell[firsts]] = np.add.reduceat(values * self.weight, firsts, axis=-1)
+            sums[..., self.cell[self._firsts]] = np.add.reduceat(values * self.weight, self._firsts, axis=-1)
         return sums
+
+    @cached_property
+    def _firsts(self) -> Ints:
+        return np.concatenate(([True], self.cell[1:] != self.cell[:-1])).nonzero()[0]
 
     def normalised(self) -> "Nodes":
         kept = self.weight > 0
@@ -69,22 +74,12 @@ def cell_nodes(
         cell, start, stop = cut(start, stop, time_knots)
     cohort = cohort[cell]
     earliest, latest = cohorts.earliest[cohort], cohorts.latest[cohort]
-    inner = np.sort((start - earliest, stop - latest), axis=0)
-    corners = np.column_stack((start - latest, *inner, stop - earliest))
-    point = corners[:, 0] == corners[:, 3]
-    alive = corners[:, 0] < cohorts.population.max_age * (1 - 1e-12)
-    corners = np.clip(corners, 0, cohorts.population.max_age)
-    kept = np.diff(corners, axis=1) > 1e-10 * (corners[:, 3:] - corners[:, :1])
-    kept[point, 0] = True
-    owner, side = np.nonzero(kept & alive[:, None])
-    piece, low, high = cut(corners[owner, side], corners[owner, side + 1], age_knots)
-    owner = np.repeat(owner[piece], len(rule[0]))
-    age = (low[:, None] + (high - low)[:, None] * rule[0]).ravel()
-    weight = (np.where(high > low, high - low, 1.0)[:, None] * rule[1]).ravel()
-
-    first = np.maximum(start[owner], age + earliest[owner])
-    duration = np.maximum(np.minimum(stop[owner], age + latest[owner]) - first, 0.0)
-    weight *= np.where(((stop > start) & (latest > earliest))[owner], duration, 1.0)
+    next_knot = age_knots.searchsorted(start - latest, "right")
+    most = 3 * len(cohort) + np.maximum(age_knots.searchsorted(stop - earliest) - next_knot, 0).sum()
+    owner, found = np.empty(most * len(rule[0]), np.int64), np.empty((4, most * len(rule[0])))
+    spans = np.array([start, stop, earliest, latest])
+    count = _along_age(spans, float(cohorts.population.max_age), age_knots, next_knot, *rule, owner, found)
+    owner, (age, weight, first, duration) = owner[:count], found[:, :count]
     drawn = cohort[owner] < cohorts.spread_count
     if time_knots is None and not drawn.any():
         return Nodes(cell[owner], age, first, weight)
@@ -97,6 +92,44 @@ def cell_nodes(
         return Nodes(cell[owner], age, first, weights.sum(axis=1))
     along = len(_ALONG_TIME[0])
     return Nodes(np.repeat(cell[owner], along), np.repeat(age, along), times.ravel(), weights.ravel())
+
+
+@leaf_kernel
+def _along_age(
+    spans: Floats,
+    max_age: float,
+    knots: Floats,
+    next_knot: Ints,
+    nodes: Floats,
+    weights: Floats,
+    owner: Ints,
+    found: Floats,
+) -> int:
+    """Each node's age and weight, and when and for how long its cell has that age. Returns their number."""
+    count = 0
+    for cell in range(spans.shape[1]):
+        start, stop, earliest, latest = spans[0, cell], spans[1, cell], spans[2, cell], spans[3, cell]
+        inner, knot = (start - earliest, stop - latest), next_knot[cell]
+        corners = start - latest, min(inner[0], inner[1]), max(inner[0], inner[1]), stop - earliest
+        extent, point = min(corners[3], max_age) - max(corners[0], 0.0), corners[0] == corners[3]
+        for side in range((1 if point else 3) if corners[0] < max_age * (1 - 1e-12) else 0):
+            low, end = min(max(corners[side], 0.0), max_age), min(max(corners[side + 1], 0.0), max_age)
+            more = point or end - low > 1e-10 * extent
+            while more:
+                while knot < len(knots) and knots[knot] <= low * (1 + 1e-13):
+                    knot += 1
+                more = knot < len(knots) and knots[knot] < end * (1 - 1e-13)
+                high = knots[knot] if more else end
+                for node in range(len(nodes)):
+                    age = low + (high - low) * nodes[node]
+                    first = max(start, age + earliest)
+                    duration = max(min(stop, age + latest) - first, 0.0)
+                    weight = (high - low if high > low else 1.0) * weights[node]
+                    found[1, count] = weight * duration if stop > start and latest > earliest else weight
+                    owner[count], found[0, count], found[2, count], found[3, count] = cell, age, first, duration
+                    count += 1
+                low = high
+    return count
 
 
 def time_nodes(start: float, stop: float, knots: Floats, rule: tuple[Floats, Floats]) -> tuple[Floats, Floats]:

@@ -25,7 +25,7 @@ class Sites:
 
     def before(self, cohort: int) -> int:
         """How many sites the cohorts before this one have."""
-        return int(np.searchsorted(self.cohort, cohort))
+        return int(self.cohort.searchsorted(cohort))
 
     def over_cells(self, cells: int) -> "Sites":
         """Each site as a group of them. Founders sit on its first, until a move spreads them."""
@@ -48,6 +48,11 @@ class Sites:
         return np.where(twins, np.array(np.tril_indices(self.cells))[:, self.offset], self.offset)
 
     @cached_property
+    def shares(self) -> Floats:
+        """[cell, site]: the share of a unit that is in each cell."""
+        return np.asarray((self.cell[:, None] == np.arange(self.cells)[:, None]).mean(axis=0))
+
+    @cached_property
     def place(self) -> Ints:
         """[twin, site]: each individual's cohort and cell as one index."""
         return self.cohort * self.cells + self.cell
@@ -57,13 +62,21 @@ class Sites:
         """[twin, site]: the site that each individual would have as a singlet."""
         return np.searchsorted(self.cohort, self.cohort) + self.cell
 
+    @cached_property
+    def _one_per_cohort(self) -> bool:
+        return self.cells == 1 and not self.kind.any()
+
     def unit_rates(self, by_place: Floats, in_use: slice) -> Floats:
         """[..., site]: the mean rate of a unit's individuals. The places start with the first cohort in use."""
+        if self._one_per_cohort:
+            return by_place
         first, second = self.place[:, in_use] - self.cells * self.cohort[in_use][:1]
         rates = by_place.take(first, axis=-1)
         return rates if self.cells == 1 else np.asarray((rates + by_place.take(second, axis=-1)) / 2)
 
     def of_newborns(self, cohort: int, kind: int) -> Ints:
         """The site of a unit that is born in each cell."""
+        if self._one_per_cohort:
+            return np.array([cohort])
         own = np.arange(self.before(cohort), self.before(cohort + 1))
         return np.asarray(own[(self.kind[own] == kind) & (self.cell[0, own] == self.cell[1, own])])

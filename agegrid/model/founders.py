@@ -40,7 +40,7 @@ class AgeDistribution:
             low=0.0 if low < 1e-3 * high and distribution.support()[0] <= 0 else low,
             high=high,
             pdf=lambda age: distribution.pdf(age) / within,
-            cdf=lambda age: np.clip((distribution.cdf(age) - below) / within, 0, 1),
+            cdf=lambda age: np.minimum(np.maximum((distribution.cdf(age) - below) / within, 0), 1),
             quantile=lambda share: np.clip(distribution.ppf(below + share * within), 0, high),
             sample=(lambda size, random: distribution.rvs(size, random_state=random)) if within == 1 else None,
             share_too_old=float(distribution.sf(max_age)) / (1 - below),

@@ -48,7 +48,8 @@ def integrate(curves: Curves, low: Floats, high: Floats, rule: tuple[Floats, Flo
     width = high - low
     # The ends belong to the next panel, or are singular, so stay just inside them.
     inset = np.minimum(np.maximum(_ROUNDING * np.maximum(abs(low), abs(high)), 1e-14 * width), width / 2)
-    points = np.clip(low[:, None] + width[:, None] * nodes, (low + inset)[:, None], (high - inset)[:, None])
+    points = low[:, None] + width[:, None] * nodes
+    points = np.minimum(np.maximum(points, (low + inset)[:, None]), (high - inset)[:, None])
     values = curves(points.ravel())
     return np.asarray(width[:, None] * (weights @ values.reshape(*points.shape, values.shape[-1])))
 
@@ -137,10 +138,11 @@ def _jumps(curves: Curves, edges: Floats, known: Floats) -> Floats:
     points = edges[(edges > edges[0] + 100 * reach) & (edges < edges[-1] - 100 * reach)]
     if len(known):
         points = points[abs(points[:, None] - known).min(axis=1) > 100 * reach]
-    rise = curves(points + reach) - curves(points - reach)
-    wider = curves(points + 50 * reach) - curves(points - 50 * reach)
+    around = curves((points + reach * np.array([[0], [1], [-1], [50], [-50]])).ravel())
+    around = around.reshape(5, len(points), around.shape[-1])
+    rise, wider = around[1] - around[2], around[3] - around[4]
     # Across a jump, the rise does not depend on how far apart its two sides are taken.
-    steady = (abs(rise) > 1e-7 * abs(curves(points))) & (abs(wider - rise) < 0.1 * abs(rise))
+    steady = (abs(rise) > 1e-7 * abs(around[0])) & (abs(wider - rise) < 0.1 * abs(rise))
     located = []
     for point in distinct(points[steady.any(axis=1)], 4 * reach):
         left, right = point - 2 * reach, point + 2 * reach
@@ -162,11 +164,10 @@ def _merge(curves: Curves, edges: Floats, breaks: Floats) -> Floats:
         first, last = first[wide], last[wide]
         # An uneven cut, so that symmetry cannot make an unresolved wave look integrated.
         cut = first + np.maximum(1, (last - first) * 2 // 5)
-        done = np.ones(len(first), dtype=bool)
-        for start, stop in ((first, last), (first, cut), (cut, last)):
-            summed = np.add.reduceat(parts, np.column_stack((start, stop)).ravel(), axis=0)[::2]
-            done &= _agree(summed, integrate(curves, edges[start], edges[stop]), floor, edges[start], edges[stop])
+        start, stop = np.concatenate((first, first, cut)), np.concatenate((last, cut, last))
+        summed = np.add.reduceat(parts, np.array([start, stop]).T.ravel(), axis=0)[::2]
+        low, high = edges[start], edges[stop]
+        done = _agree(summed, integrate(curves, low, high), floor, low, high).reshape(3, -1).all(axis=0)
         first, cut, last = first[~done], cut[~done], last[~done]
-        kept = np.append(kept, cut)
-        first, last = np.append(first, cut), np.append(cut, last)
+        kept, first, last = map(np.concatenate, ((kept, cut), (first, cut), (cut, last)))
     return np.asarray(edges[np.sort(kept)])

@@ -43,7 +43,8 @@ def survey(population: Population, end: float) -> Survey:
     ages, times, *positions = _features(population, end, sizes)
     places = {axis: _samples(along, np.inf) for axis, along in zip(AXES, positions, strict=False)}
     reach = find_reach(population, _samples(ages, end), _samples(times, end), places)
-    if not (possible := reach.can_occur(sizes, end)).all() and population.uses("n"):
+    rough = any(len(each.breaks) or len(each.rough) for each in (ages, times, *positions))
+    if not (possible := reach.can_occur(sizes, end)).all() and population.uses("n") and rough:
         ages, times, *positions = _features(population, end, sizes[possible] if possible.any() else sizes[:1])
     sizes = sizes[possible] if possible.any() else sizes[:1]
     _check_symmetry(population, _samples(ages, end), sizes, end)
@@ -54,6 +55,8 @@ def survey(population: Population, end: float) -> Survey:
         _check_start(start, places)
     for rate in (*population.rates, *population.motion):
         for name, features in (("a", ages), ("t", times)):
+            if not rate.uses(name):
+                continue
             _check_integrable(population, rate, name, features, _others(population, rate, name, end, sizes))
     moving = any(
         len(switch.variables & {"a", "a2", "t", *AXES}) > 1
@@ -78,6 +81,8 @@ def _check_start(density: Rate, places: dict[str, Floats]) -> None:
 
 def _others(population: Population, rate: Rate, name: str, end: float, sizes: Floats) -> dict[str, Floats]:
     """A few samples of every variable but one, in all combinations."""
+    if rate.variables in ((), (name,)):
+        return {}
     spread = np.array([0.0713, 0.2791, 0.5393, 0.9137])
     oldest = population.oldest(end)
     axes = {"a": oldest * spread, "a2": oldest * spread, "t": end * spread, "n": sizes} | population.positions(spread)
@@ -89,7 +94,7 @@ def _others(population: Population, rate: Rate, name: str, end: float, sizes: Fl
 
 def _curves(rates: list[tuple[Rate, dict[str, Floats]]], name: str, points: Floats, origin: float = 0.0) -> Floats:
     """The rates along one variable. Bad values count as 0 here: `find_reach` judges them."""
-    values = np.hstack([rate(**others, **{name: origin + points[:, None]}) for rate, others in rates])
+    values = np.concatenate([rate(**others, **{name: origin + points[:, None]}) for rate, others in rates], axis=1)
     return np.where((values >= 0) & (values < 1e300), values, 0.0)
 
 
@@ -147,8 +152,6 @@ def _check_integrable(
 ) -> None:
     """A rate may be unbounded, but only death at `max_age` may have an infinite integral."""
     high = features.knots[-1]
-    if not rate.uses(name):
-        return
     narrowest = features.knots[1:][np.diff(features.knots) < 1e-11 * high]
     for point in distinct(np.concatenate((narrowest, features.breaks)), 1e-9 * high):
         point = 0.0 if point < 1e-9 * high else point

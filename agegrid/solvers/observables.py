@@ -149,6 +149,6 @@ def stacked(by_time: dict[int, Fields]) -> Fields:
     rows, fields = [by_time[index] for index in range(len(by_time))], {}
     for name in rows[0]:
         if all(name in row for row in rows):
-            shape = tuple(np.max([row[name].shape for row in rows], axis=0)) if rows[0][name].ndim else ()
-            fields[name] = np.stack([padded(row[name], shape) for row in rows])
+            shape = tuple(map(max, *(row[name].shape for row in (*rows, rows[0]))))
+            fields[name] = np.array([padded(row[name], shape) for row in rows])
     return fields

@@ -1,13 +1,15 @@
 """Combine the runs on several grids into every variable's best value and its error."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 
 from agegrid.arrays import Floats, padded
 from agegrid.results.variables import Fields, describe
 from agegrid.solvers.base import SMALLEST_MEAN, Cutoff
-from agegrid.solving.extrapolation import Table
+from agegrid.solving.extrapolation import Extrapolation, Table
 
 _SHARE_OF_LARGEST = 0.25
 _SIZE_VARIABLES = ("probability", "lost", "mean", "variance", "twin_probability")
@@ -15,8 +17,8 @@ _SIZE_VARIABLES = ("probability", "lost", "mean", "variance", "twin_probability"
 
 def by_grid(runs: list[Fields], name: str) -> Floats:
     """One variable of every run. Runs may have reached different sizes."""
-    shape = tuple(np.max([run[name].shape for run in runs], axis=0))
-    return np.stack([padded(run[name], shape) for run in runs])
+    shape = tuple(map(max, *(run[name].shape for run in (*runs, runs[0]))))
+    return np.array([padded(run[name], shape) for run in runs])
 
 
 def judged(runs: list[Fields], mean: Floats) -> Floats:
@@ -33,7 +35,7 @@ def judged(runs: list[Fields], mean: Floats) -> Floats:
     if "doublet_density" in runs[0]:  # or rates that ignore age would stop at grids too coarse for the twins
         pairs, singlets = (by_grid(runs, name).sum(axis=-1) for name in ("doublet_density", "singlet_density"))
         parts.append(0.1 * pairs / np.maximum(singlets[-1] + 2 * pairs[-1], SMALLEST_MEAN))
-    return np.hstack([part.reshape(len(runs), -1) for part in parts])
+    return np.concatenate([part.reshape(len(runs), -1) for part in parts], axis=1)
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,15 @@ class Estimate:
     table: Table
     runs: list[Fields]
 
+    @cached_property
+    def _judged(self) -> tuple[Extrapolation, Floats]:
+        values = judged(self.runs, self.runs[-1]["mean"])
+        return self.table.best(values), values
+
     @property
     def grid_error(self) -> float:
-        values = judged(self.runs, self.runs[-1]["mean"])
-        return float(self.table.best(values).of(values)[1].max())
+        best, values = self._judged
+        return float(best.of(values)[1].max())
 
     @property
     def density_error(self) -> float:
@@ -58,7 +65,7 @@ class Estimate:
 
     def fields(self, cutoff: Cutoff) -> tuple[Fields, int, float]:
         """The variables and their errors; the terms removed; and how far any probability fell below its error."""
-        sizes, fields, deficit = self.table.best(judged(self.runs, self.runs[-1]["mean"])), {}, 0.0
+        sizes, fields, deficit = self._judged[0], {}, 0.0
         for name in (name for name in self.runs[-1] if all(name in run for run in self.runs)):
             values, axes = by_grid(self.runs, name), describe(name).cell_axes(self.runs[-1][name])
             infinite = np.isinf(values).any(axis=0)
@@ -112,14 +119,14 @@ def _with_total(values: Floats, total: Floats, axes: tuple[int, ...]) -> Floats:
 
 def _widened(error: Floats, value: Floats) -> Floats:
     """An error passes through 0 by chance, so each takes its neighbours' too, scaled down for a rarer value."""
-    size, widened = abs(value) + 1e-300, error
+    size, widened = abs(value) + 1e-300, np.array(error)
     for axis in range(1 if error.ndim > 1 else 0, error.ndim):
-        length, along = error.shape[axis], widened
-        for shift in {1, 2, 1 + length // 50} if length > 1 else ():
-            for place in (np.arange(length) + shift, np.arange(length) - shift):
-                place = np.clip(place, 0, length - 1)
-                share = np.minimum(size, other := size.take(place, axis)) / other
-                widened = np.maximum(widened, along.take(place, axis) * share * (0.7 if shift == 1 else 0.5))
+        length, out, sizes = error.shape[axis], widened.swapaxes(0, axis), size.swapaxes(0, axis)
+        own = out.copy()
+        for shift in {1, 2, 1 + length // 50}:
+            for here, there in permutations((slice(shift, None), slice(-shift))):
+                share = np.minimum(sizes[here], sizes[there]) / sizes[there]
+                np.maximum(out[here], own[there] * share * (0.7 if shift == 1 else 0.5), out=out[here])
     if error.ndim < 2:
         return widened
     # The error of one grid may sit beside that of another, so every value takes a share of the largest.

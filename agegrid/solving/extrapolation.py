@@ -5,18 +5,20 @@ changes and by the order that they show, not the order hoped for. The one with t
 table that does not converge falls back to plain refinement.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from agegrid.arrays import Floats
+from agegrid.arrays import Floats, Ints
 
 FEWEST_GRIDS = 3
 _SLOWEST_ORDER = 0.6
 _SAFETY, _SAFETY_IF_IRREGULAR, _SAFETY_IF_GRADED = 2.0, 3.0, 5.0
 # One more term removed is not believed to gain more than this, so a change that is small by luck cannot fool us.
 _GREATEST_GAIN = 25.0
+_VALUES_AT_ONCE = 20_000
 _STEADY_TERMS, _LEAST_FACTOR = 4, 0.4
 
 
@@ -30,26 +32,31 @@ class Extrapolation:
 
     def of(self, values: Floats) -> tuple[Floats, Floats]:
         """The best value and its estimated error, from values whose first axis is the grid."""
-        offsets = values - values[-1]  # so that equal values stay exactly equal
-        error = abs(np.tensordot(self.changes, offsets, axes=1)).max(axis=0)
-        rounding = 4e-15 * abs(self.value).sum() * abs(values[-1])
-        return values[-1] + np.tensordot(self.value, offsets, axes=1), error + rounding
+        last, shape = values[-1].reshape(-1), values.shape[1:]
+        offsets = values[:-1].reshape(len(values) - 1, -1) - last  # so that equal values stay exactly equal
+        error = abs(self.changes[:, :-1] @ offsets).max(axis=0) + 4e-15 * abs(self.value).sum() * abs(last)
+        return (last + self.value[:-1] @ offsets).reshape(shape), error.reshape(shape)
 
 
-def weights(steps: Floats, last: int, terms: int, powers: Sequence[float]) -> Floats:
-    """Weights that remove some terms of the error, using the grids up to `last`."""
-    used = slice(last - terms, last + 1)
-    system = (steps[used] / steps[last]) ** np.array([0.0, *powers[:terms]])[:, None]
-    result = np.zeros(len(steps))
-    result[used] = np.linalg.solve(system, np.eye(terms + 1)[0])
-    return result
+def weights(steps: Floats, last: Ints, terms: Ints, powers: Sequence[float]) -> Floats:
+    """For each pair of these: weights that remove some terms of the error, using the grids up to `last`."""
+    back = last[:, None] - np.arange(len(steps))
+    used, exponents = (back >= 0) & (back <= terms[:, None]), np.array([0.0, *powers])
+    # Each grid's row is one condition if that grid is used, and otherwise sets its weight to 0.
+    conditions = (steps / steps[last, None])[:, None] ** exponents[back * used][..., None] * used[:, None]
+    systems = np.where(used[..., None], conditions, np.eye(len(steps)))
+    return np.asarray(np.linalg.solve(systems, (back == 0)[..., None] * 1.0)[..., 0])
 
 
-def observed_order(steps: Floats, ratio: float) -> float:
+def observed_order(steps: Sequence[float], ratio: float) -> float:
     """The p for which changes of h^p between three steps are in this ratio."""
-    orders = np.linspace(0.05, 24, 480)
-    values = (steps / steps[-1]) ** orders[:, None]
-    return float(np.interp(ratio, (values[:, 0] - values[:, 1]) / (values[:, 1] - values[:, 2]), orders))
+    coarse, middle = math.log(steps[0] / steps[2]), math.log(steps[1] / steps[2])
+    low, high = 0.05, 24.0
+    while high - low > 1e-3:
+        order = (low + high) / 2
+        below = math.expm1(coarse * order) / math.expm1(middle * order) - 1 < ratio
+        low, high = (order, high) if below else (low, order)
+    return (low + high) / 2
 
 
 class Table:
@@ -59,38 +66,46 @@ class Table:
         """`graded` grids have terms that no series holds, so their high orders are not believed."""
         self.graded = graded
         self.steps, self.powers, self.regular = 1 / np.array(refinements, dtype=float), powers, regular
-        self._sequences = list(self._list_sequences())
-
-    def _list_sequences(self) -> Iterator[tuple[int, Floats, Floats, float, float]]:
-        """For each number of terms: the last three weights, their steps, their order, and the gain to expect."""
         last = len(self.steps) - 1
-        for terms in range(1 + min(last, len(self.powers) - 1, 6) if self.regular else min(2, last - 1)):
-            ends = range(last - 2, last + 1)
-            rows = np.array([weights(self.steps, end, min(end, terms), self.powers) for end in ends])
-            if terms <= last - 2:
-                steps = np.array([np.exp(np.log(self.steps[end - terms : end + 1]).mean()) for end in ends])
-                order = self.powers[terms] if self.regular else min(2.0, self.powers[0])
-                gain = float(-np.diff(steps**order)[0] / -np.diff(steps**order)[1])
-                yield terms, rows, steps, order, gain
-            elif terms == last:
-                yield terms, rows, self.steps[-3:], self.powers[terms - 1], _GREATEST_GAIN / (3 if self.graded else 1)
+        most = min(last, len(powers) - 1, 6) if regular else min(1, last - 2)
+        self._terms = [terms for terms in range(most + 1) if terms != last - 1]
+        ends = np.array([last - 2, last - 1, last] * len(self._terms))
+        rows = weights(self.steps, ends, np.minimum(ends, np.repeat(self._terms, 3)), powers).reshape(-1, 3, last + 1)
+        self._values, self._changes = rows[:, 2], rows[:, 1:] - rows[:, :-1]
+        self._sequences = [self._sequence(terms) for terms in self._terms]
+
+    def _sequence(self, terms: int) -> tuple[list[float], float, float]:
+        """The steps of the last three extrapolants with this many terms, their order, and the gain to expect."""
+        steps = self.steps.tolist()
+        if terms == len(steps) - 1:
+            return steps[-3:], self.powers[terms - 1], _GREATEST_GAIN / (3 if self.graded else 1)
+        ends = range(len(steps) - 2, len(steps) + 1)
+        means = [math.prod(steps[end - terms - 1 : end]) ** (1 / (terms + 1)) for end in ends]
+        order = self.powers[terms] if self.regular else min(2.0, self.powers[0])
+        coarse, middle, fine = (mean**order for mean in means)
+        return means, order, (coarse - middle) / (middle - fine)
 
     def best(self, values: Floats) -> Extrapolation:
         """The most accurate extrapolation of these values, whose first axis is the grid."""
-        offsets = (values - values[-1]).reshape(len(values), -1)
+        flat, largest = values.reshape(len(values), -1), np.zeros(self._changes.shape[:2])
+        for first in range(0, flat.shape[1], _VALUES_AT_ONCE):
+            part = flat[:, first : first + _VALUES_AT_ONCE]
+            largest = np.maximum(largest, abs(self._changes @ (part - part[-1])).max(axis=2))
         fractional = any(power % 1 for power in self.powers)
         safety = _SAFETY if self.regular and not fractional else _SAFETY_IF_IRREGULAR
         safety = _SAFETY_IF_GRADED if self.graded else safety
         options = []
-        for terms, rows, steps, order, gain in self._sequences:
-            changes = np.diff(rows, axis=0)
-            earlier, later = abs(changes @ offsets).max(axis=1, initial=0.0)
+        for terms, (steps, order, gain), (earlier, later) in zip(
+            self._terms, self._sequences, largest.tolist(), strict=True
+        ):
             order = min(order, max(_SLOWEST_ORDER, observed_order(steps, earlier / max(later, 1e-300))))
             order = min(order, 3.0) if self.graded else order
             factor = safety / ((steps[1] / steps[2]) ** order - 1)
             if terms == len(self.steps) - 1 >= _STEADY_TERMS and safety == _SAFETY:
                 # The last change is the error before it. A long table that keeps gaining is believed to gain again.
                 factor = min(factor, max(_LEAST_FACTOR, 6 * later / max(earlier, 1e-300)))
-            changes *= factor * np.array([[1 / gain], [1.0]])
-            options.append((factor * max(earlier / gain, later), Extrapolation(rows[2], changes, terms)))
-        return min(options, key=lambda option: option[0])[1]
+            options.append((factor * max(earlier / gain, later), factor, gain))
+        best = min(range(len(options)), key=lambda index: options[index][0])
+        _, factor, gain = options[best]
+        changes = self._changes[best] * np.array([[factor / gain], [factor]])
+        return Extrapolation(self._values[best], changes, self._terms[best])

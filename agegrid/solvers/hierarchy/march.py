@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from agegrid.arrays import Bools
 from agegrid.case.case import Case
 from agegrid.grid.averages import Averages, Rates
@@ -62,13 +60,13 @@ class March:
             rates = averages.tamed(step, self.levels.counts, occupied=self._occupied(state))
             stepper.freeze(rates)
             duration = cohorts.times[step + 1] - cohorts.times[step]
-            midway, at_end = cohorts.culled(step) or (np.zeros(0), np.zeros(0))
-            if midway.any():
+            midway, at_end = cohorts.culled(step) or (None, None)
+            if midway is not None and midway.any():
                 stepper.advance(duration / 2)
                 state.cull(midway[sites.cohort[:in_use]])
                 duration /= 2
             stepper.advance(duration)
-            if at_end.any():
+            if at_end is not None:
                 state.cull(at_end[sites.cohort[:in_use]])
             if motion and step + 1 in cohorts.reports:
                 self._move(stepper, motion, motion.closing(step + 1), step)

@@ -41,7 +41,7 @@ class Stepper:
         if (cells := blocks.sites.cells) > 1:
             ends = self.plan.table[self.parents, [sweep.START, sweep.COLUMN_SUMS, sweep.ROW_SUMS]] * [paired, 1, 1]
             self.births = np.zeros((cells, ends[0])), np.zeros((cells, ends[1])), np.zeros((cells, ends[2]))
-        self.buds = not population.fission
+        self.buds, self.unit_sizes = not population.fission, blocks.levels.unit_sizes[blocks.sites.kind]
         self.birth_weight = 1.0 if population.fission else 1 - population.offspring[0]
         self.fewer = np.tile(np.arange(len(blocks.younger), dtype=np.int32), (len(self.plan.litters), 1))
         # Tasks are tiles of a fixed size, so that no sum depends on the number of threads.
@@ -50,7 +50,8 @@ class Stepper:
         block, place = ragged(-(-blocks.rows // heights) * across)
         row, column = place // across[block] * heights[block], place % across[block] * _TASK_COLUMNS
         widths = np.minimum(_TASK_COLUMNS, blocks.columns[block] - column)
-        self.all_tasks = np.column_stack((block, row, row + heights[block], column, widths))
+        self.tasks = np.column_stack((block, row, row + heights[block], column, widths))
+        self.phases = block.searchsorted((0, self.plan.copied, len(blocks)))
         table = self.plan.table[:-1]
         self.column_spans = np.ascontiguousarray(
             table[:, [sweep.FIRST_COLUMN, sweep.COLUMNS, sweep.LEVEL, sweep.COLUMN_SUMS]]
@@ -60,22 +61,18 @@ class Stepper:
     def open_sites(self, in_use: int) -> None:
         """Take in the sites of the cohort that is about to be born."""
         blocks, before = self.state.blocks, self.state.sites
-        self.rows = np.array([blocks.rows_in_use(before), blocks.rows_in_use(in_use)])
+        by_level = blocks.younger.ranking.states[[max(0, sites - blocks.split) for sites in (before, in_use)]]
+        self.rows = by_level.take(blocks.row_level, axis=1)
         self.state.sites, self.row_spans[:, 1] = in_use, self.rows[1]
-        self.tasks = self.all_tasks[self.all_tasks[:, 1] < self.rows[1, self.all_tasks[:, 0]]]
-        self.tasks[:, 2] = np.minimum(self.tasks[:, 2], self.rows[1, self.tasks[:, 0]])
-        self.phases = np.searchsorted(self.tasks[:, 0], (0, self.plan.copied, len(blocks)))
+        self.states = int(self.rows[1] @ blocks.columns)
         for litter, (kind, newborns, cell) in enumerate(self.plan.litters[1:], start=1):
             site = blocks.sites.of_newborns(blocks.sites.cohort[before], kind)[cell]
-            one_fewer = self.fewer[litter] = blocks.younger.without(int(site) - blocks.split)[1]
-            for _ in range(newborns - 1):
-                self.fewer[litter] = np.where(self.fewer[litter] >= 0, one_fewer[self.fewer[litter]], -1)
+            blocks.younger.mark_without(int(site) - blocks.split, newborns, by_level, self.fewer[litter])
 
     def freeze(self, rates: Rates) -> None:
         """Take these rates for the step, and bound the total rate of any state."""
         blocks, in_use = self.state.blocks, self.state.sites
-        cohort, kind = blocks.sites.cohort[:in_use], blocks.sites.kind[:in_use]
-        size = blocks.levels.unit_sizes[kind]
+        cohort, kind, size = blocks.sites.cohort[:in_use], blocks.sites.kind[:in_use], self.unit_sizes[:in_use]
         self.rates, self.arrival = blocks.sites.unit_rates(rates.each, slice(in_use)), rates.arrival
         if blocks.sites.cells > 1 and len(blocks.levels.unit_sizes) > 1:
             by_twin = [rates.each.take(place, axis=2) for place in blocks.sites.place[:, :in_use]]
@@ -83,7 +80,7 @@ class Stepper:
         birth = self.rates[BIRTH] * size
         loss, most = self.birth_weight * birth + self.rates[DEATH] * size, self.arrival[blocks.level]
         # The share of each unit that is in each cell.
-        shares = (blocks.sites.cell[:, None, :in_use] == np.arange(blocks.sites.cells)[:, None]).mean(axis=0)
+        shares = blocks.sites.shares[:, :in_use]
         for cell, share in enumerate(shares if len(shares) > 1 and self.buds and birth.any() else ()):
             self._sum(self.parents, birth * share, loss, np.zeros(len(most)))
             for by_cell, sums in zip(self.births[1:], (self.column_sums, self.row_sums), strict=True):
@@ -100,13 +97,13 @@ class Stepper:
             self.fastest += self._sum_pairs(len(blocks), pair, within, self.pairs)
             for out, share in zip(self.births[0], shares, strict=True) if len(shares) > 1 else ():
                 self._sum_pairs(self.parents, pair * (share + share[:, None]) / 2, within * share, out)
-        else:
+        elif self.pairs.size:
             self.pairs[:], self.births[0][:] = 0.0, 0.0
         self.fastest *= 1 + 1e-12  # so that rounding cannot make a diagonal negative
         # Births that pass the top are only summed where there are any.
-        self.overflow = self.plan.overflow * np.column_stack(
-            (birth.any(axis=1), (self.arrival > 0) | bool(self.pairs.size))
-        )
+        self.overflow = self.plan.overflow.copy()
+        self.overflow[:, 0] *= birth.any(axis=1)
+        self.overflow[:, 1] *= (self.arrival > 0) | bool(self.pairs.size)
 
     def _sum(self, count: int, birth: Floats, loss: Floats, most: Floats) -> None:
         """Over the members of each column and row of the first blocks."""
@@ -121,8 +118,7 @@ class Stepper:
         return sweep.pair_sums(*halves, self.plan.table, self.rows[1, :count], pair, within, scratch, out)
 
     def advance(self, duration: float, reported: bool = True) -> None:
-        state, plan = self.state, self.plan
-        states = int(self.rows[1] @ state.blocks.columns)
+        state, plan, states = self.state, self.plan, self.states
         members, at_once = 1 + states // _STATES_PER_THREAD, max(1, int(_STATES_BETWEEN_RETURNS / states))
         tables = (
             plan.table,

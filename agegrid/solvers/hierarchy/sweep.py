@@ -256,8 +256,11 @@ def uniformise(
         number, phase = stage // 2, stage % 2
         for task in range(phases[phase] + member, phases[phase + 1], gate[SIZE]):
             index, column = tasks[task, 0], tasks[task, 3]
+            if tasks[task, 1] >= rows[1, index]:
+                continue
             block, level, stride = blocks[index], blocks[index, LEVEL], blocks[index, COLUMNS]
-            whole = Tile(block[START] + column, stride, tasks[task, 1], tasks[task, 2], tasks[task, 4])
+            last = min(tasks[task, 2], rows[1, index])
+            whole = Tile(block[START] + column, stride, tasks[task, 1], last, tasks[task, 4])
             old = number % 2 * block[COPY]
             new = block[COPY] - old
             if number < 0 or number == passes:
