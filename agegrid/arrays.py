@@ -1,5 +1,6 @@
 """Array types, and the few array idioms that every part uses."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,12 @@ def gaps(values: Floats) -> Floats:
 def sums_by(index: Ints, values: Floats | Ints, length: int = 0) -> Floats:
     """The sum of the values that have each index."""
     return np.bincount(index, values, length).astype(np.float64, copy=False)
+
+
+def total_of_numbers(values: Floats) -> float:
+    """The sum, leaving out NaN."""
+    total = float(values.sum())
+    return float(np.nansum(values)) if math.isnan(total) else total
 
 
 def distinct(values: Floats, gap: float) -> Floats:

@@ -103,15 +103,16 @@ class Averages:
                 factors = [level.factors(rate) for level in levels]
                 means = None if any(row is None for row in factors) else cells.means(self._age_terms[rate])
                 if means is not None:
-                    each[index] = (
-                        np.concatenate([row for row in factors if row is not None]).T[..., None] * means
-                    ).sum(axis=0)
+                    by_step = np.concatenate([row for row in factors if row is not None]).T[..., None]
+                    np.sum(by_step * means, axis=0, out=each[index])
                     continue
                 for row, interval in enumerate(steps):
                     level = levels[row if len(levels) > 1 else 0]
                     each[index, row, : cells.counts[interval]] = self._sampled(rate, cells, interval, 0, level)
-            arrival = np.concatenate([level.mean_in_time(self.population.immigration, 0) for level in levels])
-            yield steps, Rates(each, arrival + np.zeros(len(steps)), None)
+            arrival = np.zeros(len(steps))
+            if not self.population.immigration.is_zero:
+                arrival += np.concatenate([level.mean_in_time(self.population.immigration, 0) for level in levels])
+            yield steps, Rates(each, arrival, None)
 
     def _at(self, counts: Ints | Floats, start: float, stop: float, occupied: Bools | bool | None) -> LevelRates:
         levels = self._levels

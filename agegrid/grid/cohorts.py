@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agegrid.arrays import Bools, Floats, sums_by
+from agegrid.arrays import Bools, Floats, gaps, sums_by
 from agegrid.grid.cells import Cells
 from agegrid.grid.events import DOUBLET, SINGLET
 from agegrid.grid.sites import Sites
@@ -62,7 +62,7 @@ class Cohorts:
         regular = (abs(place - np.rint(place)) < 1e-9) & (abs((self.latest - self.earliest) / step - 1) < 1e-9)
         # Drawn founders are averaged by their density unless nearly all their cohorts can do without.
         regular[: self.spread_count] &= np.count_nonzero(~regular[: self.spread_count]) < 0.5 * self.spread_count
-        return np.asarray(regular & (np.ptp(np.diff(self.times)) < 1e-9 * step))
+        return np.asarray(regular & (abs(gaps(self.times) - step).max() < 1e-9 * step))
 
     def founder_shares(self, youngest: Floats, oldest: Floats) -> Floats:
         """The chance that a drawn founder's age at time 0 lies between these."""
@@ -78,7 +78,7 @@ class Cohorts:
     def founders(self) -> tuple[Floats, Floats]:
         """For each cohort: the chance that a drawn founder is in it, and the other founders that are."""
         groups = self.groups
-        drawn, individuals = np.isin(np.arange(len(groups.kind)), groups.drawn), groups.initial * (1 + groups.kind)
+        drawn, individuals = groups.is_drawn, groups.initial * (1 + groups.kind)
         return sums_by(groups.cohort, individuals * drawn, len(self)), sums_by(
             groups.cohort, individuals * ~drawn, len(self)
         )
@@ -86,12 +86,8 @@ class Cohorts:
     @cached_property
     def groups(self) -> Sites:
         """One site for each cohort and kind, whatever the cell."""
-        founders, rows = self.population.founders, []
-        most = founders.count_range[1]
-        if spread := self.spread_count:
-            shares = self.founder_shares(-self.latest[:spread], -self.earliest[:spread])
-            shares[0] += max(0.0, 1 - shares.sum())  # the oldest cohort takes the tail
-            rows += [(cohort, SINGLET, most, share, True) for cohort, share in enumerate(shares / shares.sum())]
+        founders, rows, spread = self.population.founders, [], self.spread_count
+        most, kinds = founders.count_range[1], 1 + self.population.has_twins
         listed = () if self.spread else founders.ages
         assert isinstance(listed, tuple)
         for cohort in range(spread, self.founder_count):
@@ -103,13 +99,18 @@ class Cohorts:
                 rows.append((cohort, SINGLET, singles + pairs, singles, False))
             if pairs:
                 rows.append((cohort, DOUBLET, pairs, pairs, False))
-        kinds = (SINGLET, DOUBLET) if self.population.has_twins else (SINGLET,)
-        rows += [
-            (cohort, kind, UNLIMITED, 0, False) for cohort in range(self.founder_count, len(self)) for kind in kinds
-        ]
-        table = np.array(rows, dtype=float).reshape(-1, 5).T
-        cohort_of, kind_of, capacity = table[:3].astype(np.int64, order="C")
-        return Sites(cohort_of, kind_of, capacity, table[3].copy(), np.flatnonzero(table[4]))
+        born = np.arange(kinds * self.founder_count, kinds * len(self))
+        table = np.zeros((5, spread + len(rows) + len(born)))
+        drawn, exact, newborn = table[:, :spread], table[:, spread : spread + len(rows)], table[:, spread + len(rows) :]
+        if self.spread and spread:
+            below = self.spread.cdf(-np.append(self.earliest[0], self.latest[:spread]))
+            shares = np.maximum(-gaps(below), 0.0)
+            shares[0] += max(0.0, 1 - shares.sum())  # the oldest cohort takes the tail
+            drawn[0], drawn[2], drawn[3], drawn[4] = np.arange(spread), most, shares / shares.sum(), True
+        exact[:] = np.array(rows).reshape(-1, 5).T
+        newborn[:2], newborn[2] = np.divmod(born, kinds), UNLIMITED
+        cohort_of, kind_of, capacity = table[:3].astype(np.int64)
+        return Sites(cohort_of, kind_of, capacity, table[3], table[4].nonzero()[0])
 
     def culled(self, step: int) -> tuple[Floats, Floats] | None:
         """The chance that `max_age` ends a unit of each cohort at the middle of a step, and at its end.

@@ -45,7 +45,9 @@ class LevelRates:
             self._factors[rate] = None
             if rate.terms is not None:
                 shape = len(self._size), len(self._times)
-                values = [np.broadcast_to(factor(**self._variables, t=self._times), shape) for factor, _ in rate.terms]
+                values = np.empty((len(rate.terms), *shape))
+                for row, (factor, _) in zip(values, rate.terms, strict=True):
+                    row[:] = factor(**self._variables, t=self._times)
                 if (sound := if_sound(np.where(self._size > 0, values, 0.0))) is not None:
                     self._factors[rate] = (sound @ self._weights).T
         return self._factors[rate]

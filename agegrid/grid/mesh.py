@@ -5,12 +5,14 @@ through the cohorts, so the coarse grid repeats with a period that divides every
 """
 
 import math
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints, distinct, subdivide
+from agegrid.arrays import Floats, Ints, distinct, gaps, subdivide
 from agegrid.case.case import Case
 from agegrid.errors import bad_value
 from agegrid.grid.cells import Cells
@@ -54,6 +56,7 @@ class Mesh:
         self._jumps = jumps[jumps < population.oldest(case.end) * (1 - 1e-9)]
         if population.max_age <= population.oldest(case.end):
             self._jumps = np.append(self._jumps, population.max_age)
+        self._latest: tuple[int, list[Cohorts]] = 0, []
         self._gap = 1e-10 * case.end
         everything = np.arange(len(case.times))
         self.spacing = Spacing(case, style.cost_power) if population.habitat else None
@@ -90,12 +93,14 @@ class Mesh:
             apart = [self._leg(everything[[0, 1]])] + [self._leg(index[None]) for index in everything[2:]]
             if style.always_apart or self._effort(apart) < self._effort(self._legs):
                 self._legs = apart
+        if spread and self._lattice_founders:
+            self._legs = [replace(leg, founder_edges=_on_lattice(leg, spread)) for leg in self._legs]
         self.first = self._first(self._legs)
         if self.spacing:
             self._cells, self._space_regular = self.spacing.coarse_cells(self.first)
             self._space_regular &= self.largest_step(self.first) <= 3 * self.spacing.longest_step
 
-    @property
+    @cached_property
     def regular(self) -> bool:
         """Whether the error should be a series in powers of the step."""
         return self.case.survey.smooth and self._space_regular and all(leg.aligned for leg in self._legs)
@@ -123,7 +128,7 @@ class Mesh:
         return (len(self._legs[-1].times) - 1) * refinement
 
     def largest_step(self, refinement: int) -> float:
-        return max(float(np.diff(leg.times).max()) for leg in self._legs) / refinement
+        return max(float(gaps(leg.times).max()) for leg in self._legs) / refinement
 
     def cells(self, refinement: int) -> tuple[int, ...]:
         """Along each axis of space."""
@@ -131,6 +136,11 @@ class Mesh:
 
     def grids(self, refinement: int) -> list[Cohorts]:
         """Grids with every coarse cell cut into `refinement` parts. Together they serve each output time."""
+        if self._latest[0] != refinement:  # a grid's cost is asked for just before it is run
+            self._latest = refinement, self._grids(refinement)
+        return self._latest[1]
+
+    def _grids(self, refinement: int) -> list[Cohorts]:
         grids, cells = [], Cells(self.case, self.cells(refinement)) if self.spacing else None
         for leg in self._legs:
             places = np.searchsorted(leg.times, self.case.times[leg.outputs] - self._gap) * refinement
@@ -139,8 +149,18 @@ class Mesh:
             grids.append(Cohorts(self.case.population, subdivide(leg.times, refinement), founder_edges, reports, cells))
         return grids
 
+    def shortened(self, outputs: int) -> "Mesh":
+        """The same grids, as far as they serve the first few output times."""
+        mesh = copy(self)
+        mesh._legs, mesh._latest = [], (0, [])
+        for leg in (leg for leg in self._legs if leg.outputs[0] < outputs):
+            served = leg.outputs[leg.outputs < outputs]
+            times = leg.times[leg.times <= self.case.times[served[-1]] + self._gap]
+            mesh._legs.append(replace(leg, times=times, outputs=served))
+        return mesh
+
     def _first(self, legs: list[_Leg]) -> int:
-        return max(1, round(max(float(np.diff(leg.times).max()) for leg in legs) / self.longest_step))
+        return max(1, round(max(float(gaps(leg.times).max()) for leg in legs) / self.longest_step))
 
     def _effort(self, legs: list[_Leg]) -> float:
         usual, cells = self.style.usual_steps, np.array([len(leg.times) - 1.0 for leg in legs])
@@ -198,20 +218,16 @@ class Mesh:
         if not isinstance(ages, AgeDistribution) or self.case.settings.grid.step:
             return subdivide(edges, refinement) if len(edges) else edges
         if self._lattice_founders:
-            width = max(float(np.diff(leg.times).max()), edges[-1] / 4000)
-            lattice = width * np.arange(math.ceil(edges[0] / width), edges[-1] / width)
-            if ages.high > edges[-1] + width:  # a tail, which may as well end on the lattice
-                edges = np.append(edges[:-1], width * math.ceil(edges[-1] / width))
-            return subdivide(_joined(edges, lattice, 1e-9 * width), refinement)
+            return subdivide(edges, refinement)
         # Cells that hold equal shares of density^(1/4) are narrow where it matters and few in the tails.
         fine = subdivide(edges, 256)
         fine = np.unique(np.append(fine, np.clip(ages.quantile(np.linspace(0, 1, 257)[1:-1]), edges[0], edges[-1])))
-        weight = np.maximum(np.diff(ages.cdf(fine)), 1e-30) ** 0.25 * np.diff(fine) ** 0.75
+        weight = np.maximum(gaps(ages.cdf(fine)), 1e-30) ** 0.25 * gaps(fine) ** 0.75
         measure = np.concatenate(([0.0], np.cumsum(weight))) / weight.sum()
         marks, cells = np.interp(edges, fine, measure), min(self.style.cells, 16)
         follows_pattern = edges[1:] <= self._jumps.max(initial=0) + self._gap
         follows_pattern &= all(leg.aligned for leg in self._legs)
-        parts = np.where(follows_pattern, 1, np.ceil(np.diff(marks) * cells - 1e-6).clip(1)).astype(int) * refinement
+        parts = np.where(follows_pattern, 1, np.ceil(gaps(marks) * cells - 1e-6).clip(1)).astype(int) * refinement
         graded = np.interp(subdivide(marks, parts), measure, fine)
         return np.where(np.append(np.repeat(follows_pattern, parts), True), subdivide(edges, parts), graded)
 
@@ -220,6 +236,16 @@ def _occupied(ages: AgeDistribution) -> tuple[float, float]:
     """The range that holds all but a negligible tail, which keeps a sharp upper end exactly."""
     tail = ages.age_at(1 - _FOUNDER_TAIL)
     return ages.low, ages.high if ages.high - tail < 0.02 * (ages.high - ages.low) else tail
+
+
+def _on_lattice(leg: _Leg, ages: AgeDistribution) -> Floats:
+    """The founders' edges, with more between them that are a step apart."""
+    edges = leg.founder_edges
+    width = max(float(gaps(leg.times).max()), edges[-1] / 4000)
+    lattice = width * np.arange(math.ceil(edges[0] / width), edges[-1] / width)
+    if ages.high > edges[-1] + width:  # a tail, which may as well end on the lattice
+        edges = np.append(edges[:-1], width * math.ceil(edges[-1] / width))
+    return _joined(edges, lattice, 1e-9 * width)
 
 
 def _joined(kept: Floats, others: Floats, gap: float) -> Floats:
@@ -231,7 +257,7 @@ def _joined(kept: Floats, others: Floats, gap: float) -> Floats:
 
 
 def _no_wider(edges: Floats, width: float) -> Floats:
-    return subdivide(edges, np.maximum(1, np.ceil(np.diff(edges) / width - 1e-6)).astype(np.int64))
+    return subdivide(edges, np.maximum(1, np.ceil(gaps(edges) / width - 1e-6)).astype(np.int64))
 
 
 def _common_divisor(ages: Floats) -> float:

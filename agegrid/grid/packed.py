@@ -23,8 +23,8 @@ class Levels:
         box = box[box @ unit_sizes <= top]
         self.counts = box[np.argsort(box @ unit_sizes, kind="stable")]
         self.sizes, self.unit_sizes, self.top = self.counts @ unit_sizes, unit_sizes, top
-        self._index = np.full(tuple(top // unit_sizes + 1), -1)
-        self._index[tuple(self.counts.T)] = np.arange(len(self.counts))
+        self._index = np.full(tuple(top // unit_sizes + 3), -1)  # with a border, for counts that are out of range
+        self._index[tuple(self.counts.T + 1)] = np.arange(len(self.counts))
         units = np.eye(len(unit_sizes), dtype=np.int64)
         self.below = np.array([self.find(self.counts - unit) for unit in units])
         self.above = np.array([self.find(self.counts + unit) for unit in units])
@@ -34,8 +34,7 @@ class Levels:
 
     def find(self, counts: Ints) -> Ints:
         """The level with each row of counts, or -1."""
-        inside = (counts >= 0).all(axis=1) & (counts @ self.unit_sizes <= self.top)
-        return np.where(inside, self._index[tuple((counts * inside[:, None]).T)], -1)
+        return self._index.take(np.ravel_multi_index(tuple(counts.T + 1), self._index.shape, mode="clip"))
 
 
 class Members(NamedTuple):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints, ragged, starts
+from agegrid.arrays import Bools, Floats, Ints, ragged, starts
 from agegrid.grid.events import DOUBLET
 
 
@@ -33,6 +33,12 @@ class Sites:
         group, offset = ragged(lengths)
         initial, drawn = self.initial[group] * (offset == 0), starts(lengths)[self.drawn]
         return Sites(self.cohort[group], self.kind[group], self.capacity[group], initial, drawn, cells)
+
+    @cached_property
+    def is_drawn(self) -> Bools:
+        chosen = np.zeros(len(self.kind), dtype=bool)
+        chosen[self.drawn] = True
+        return chosen
 
     @cached_property
     def offset(self) -> Ints:

@@ -204,6 +204,10 @@ class GridSolver(Solver, ABC):
     def run(self, refinement: int) -> Fields:
         """Solve on the mesh with each coarse cell cut into this many parts."""
 
+    def shortened(self, outputs: int) -> "GridSolver | None":
+        """One whose runs stop after the first few output times, if that saves much."""
+        return None
+
     def first_look(self, affordable: Callable[[Cost], bool]) -> None:
         """Whatever `cost` needs to know. Raises Refusal if the case is plainly too large."""
         self.settle(self.case.tolerance or DEFAULT_TOLERANCE, affordable)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints, padded, sums_by
+from agegrid.arrays import Floats, Ints, padded, sums_by, total_of_numbers
 from agegrid.case.case import Case
 from agegrid.grid.averages import Averages
 from agegrid.grid.cohorts import Cohorts
@@ -39,21 +39,22 @@ def observe(case: Case, cohorts: Cohorts, averages: Averages, steps: int, snapsh
     projection, cells = Projection(case, cohorts, steps), cohorts.cell_count
     size, units = snapshot.counts @ unit_sizes(case.population), _Units(cohorts, snapshot, projection.cohorts_count)
     by_place = units.individuals(snapshot.first)  # [level, cohort, cell]
-    twins = units.twins(snapshot.first)  # ordered pairs: [level, cohort, cell, cell]
-    by_cohort, twins_by_cohort = by_place.sum(axis=2), twins.sum(axis=(2, 3))
-    fields = size_fields(sums_by(size, snapshot.probability), snapshot.lost)
+    fields, smallest, largest = size_fields(sums_by(size, snapshot.probability), snapshot.lost), size.min(), size.max()
     fields["density"] = projection.placed_densities(by_place.sum(axis=0))
+    if case.population.has_twins or snapshot.second is not None:
+        twins = units.twins(snapshot.first)  # ordered pairs: [level, cohort, cell, cell]
+        twins_by_cohort = twins.sum(axis=(2, 3))
 
     if case.population.has_twins:
         paired = twins_by_cohort.sum(axis=0)
-        fields |= projection.twin_densities(by_cohort.sum(axis=0) - paired, paired / 2, fields["density"])
+        fields |= projection.twin_densities(by_place.sum(axis=(0, 2)) - paired, paired / 2, fields["density"])
         fields["twin_probability"] = np.zeros(snapshot.counts.max(axis=0) + 1)
         np.add.at(fields["twin_probability"], tuple(snapshot.counts.T), snapshot.probability)
-    if (size.max() + 1) * fields["density"].size * len(case.times) <= MOST_VALUES:
-        by_size = np.zeros((size.max() + 1 - size.min(), *by_place.shape[1:]))
-        np.add.at(by_size, size - size.min(), by_place / np.maximum(size, 1)[:, None, None])
-        fields["marginal"] = np.zeros((size.max() + 1, *fields["density"].shape))
-        projection.placed_densities(by_size, fields["marginal"][size.min() :])
+    if (largest + 1) * fields["density"].size * len(case.times) <= MOST_VALUES:
+        by_size = np.zeros((largest + 1 - smallest, *by_place.shape[1:]))
+        np.add.at(by_size, size - smallest, by_place / np.maximum(size, 1)[:, None, None])
+        fields["marginal"] = np.zeros((largest + 1, *fields["density"].shape))
+        projection.placed_densities(by_size, fields["marginal"][smallest:])
 
     if case.settings.output.pairs and snapshot.second is not None:
         everyone, weight = snapshot.second.sum(axis=0), 1 / np.maximum(size * (size - 1.0), 1)
@@ -65,12 +66,12 @@ def observe(case: Case, cohorts: Cohorts, averages: Averages, steps: int, snapsh
     oldest = int(units.cohort[0]) if len(units.cohort) else 0
     rates = averages.after(steps, snapshot.counts, oldest)
     with np.errstate(invalid="ignore"):  # an infinite hazard where there is nobody
-        flux = case.population.mean_litter * np.nansum(rates.by_cell(cells)[BIRTH] * by_place[:, oldest:])
-        flux += np.nansum(rates.arrival * snapshot.probability)
+        flux = case.population.mean_litter * total_of_numbers(rates.by_cell(cells)[BIRTH] * by_place[:, oldest:])
+        flux += total_of_numbers(rates.arrival * snapshot.probability)
         if rates.pair is not None and snapshot.second is not None:
             pairs = units.pairs(snapshot.second).sum(axis=(2, 4))[:, oldest:, oldest:]
             within = np.diagonal(rates.pair, 0, 1, 2) * twins_by_cohort[:, oldest:]
-            flux += (np.nansum(rates.pair * pairs) + np.nansum(within)) / 2
+            flux += (total_of_numbers(rates.pair * pairs) + total_of_numbers(within)) / 2
     fields["birth_flux"] = np.asarray(flux)
     return fields | _charts(
         case, projection, lambda counts: chart(np.array(counts), cohorts.sites.cohort, projection.cohorts_count)
@@ -88,6 +89,8 @@ class _Units:
 
     def individuals(self, units: Floats) -> Floats:
         """[..., site] as [..., cohort, cell]."""
+        if units.shape[-1] == math.prod(self._shape) and not self._paired.any():
+            return units.reshape(*units.shape[:-1], *self._shape)
         counts = np.zeros((*units.shape[:-1], math.prod(self._shape)))
         counts[..., self._place[0, ~self._paired]] = units[..., ~self._paired]
         for place in self._place[:, self._paired] if self._paired.any() else ():

@@ -43,17 +43,20 @@ class Estimate:
     table: Table
     runs: list[Fields]
 
+    def of_times(self, times: slice) -> "Estimate":
+        return Estimate(self.table, [_of_times(run, times) for run in self.runs])
+
     @cached_property
     def _judged(self) -> tuple[Extrapolation, Floats]:
         values = judged(self.runs, self.runs[-1]["mean"])
         return self.table.best(values), values
 
-    @property
+    @cached_property
     def grid_error(self) -> float:
         best, values = self._judged
         return float(best.of(values)[1].max())
 
-    @property
+    @cached_property
     def density_error(self) -> float:
         """Relative to the density's peak."""
         if "density" not in self.runs[0]:
@@ -96,6 +99,26 @@ class Estimate:
             fields["density"] = density
         fields.pop("lost_error", None)
         return fields, sizes.terms_removed, deficit
+
+
+def joined_fields(estimates: list[Estimate], cutoff: Cutoff) -> tuple[Fields, int, float]:
+    """`Estimate.fields`, from the estimates of successive stretches of the output times."""
+    if len(estimates) == 1:
+        return estimates[0].fields(cutoff)
+    found, first = [], 0
+    for estimate in estimates:
+        times = slice(first, first := first + len(estimate.runs[0]["mean"]))
+        found.append(estimate.fields(Cutoff(_of_times(cutoff.error, times), _of_times(cutoff.correction, times))))
+    parts, terms, deficits = zip(*found, strict=True)
+    fields = {}
+    for name in (name for name in parts[0] if all(name in part for part in parts)):
+        shape = tuple(map(max, *(part[name].shape[1:] for part in parts)))
+        fields[name] = np.concatenate([padded(part[name], (len(part[name]), *shape)) for part in parts])
+    return fields, min(terms), max(deficits)
+
+
+def _of_times(fields: Fields, times: slice) -> Fields:
+    return {name: values[times] for name, values in fields.items()}
 
 
 def without_negatives(name: str, values: Floats) -> Floats:

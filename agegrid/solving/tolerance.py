@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from agegrid.arrays import Floats
 from agegrid.case.case import DEFAULT_TOLERANCE
 from agegrid.errors import Refusal
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Solution, in_bytes, in_time
-from agegrid.solving.estimate import Estimate, without_negatives
+from agegrid.solving.estimate import Estimate, joined_fields, without_negatives
 from agegrid.solving.extrapolation import FEWEST_GRIDS, Table
 
 _GRIDS_KEPT = 9
@@ -107,7 +108,7 @@ def _grid_attributes(solver: GridSolver, refinements: list[int]) -> dict[str, ob
 
 @dataclass
 class _Rung:
-    estimate: Estimate
+    estimates: list[Estimate]  # of successive stretches of the output times
     cutoff: Cutoff
     refinements: list[int]
     attributes: dict[str, object]
@@ -122,7 +123,7 @@ class _Rung:
         return self.grid_error + self.cutoff_error
 
     def solution(self, solver: GridSolver, tolerance: float) -> Solution:
-        fields, terms, deficit = self.estimate.fields(self.cutoff)
+        fields, terms, deficit = joined_fields(self.estimates, self.cutoff)
         if deficit > max(self.achieved, 1e-9):
             raise Refusal(
                 f"{solver.name} gave a probability of {-deficit:.2g}, further below 0 than its error explains."
@@ -135,13 +136,17 @@ class _Rung:
 
 @dataclass
 class _Ladder:
-    """Ever finer grids, at one truncation or order."""
+    """Ever finer grids, at one truncation or order. They stop short of late times that are accurate already."""
 
     solver: GridSolver
     budget: Budget
     tolerance: float
     refinements: list[int] = field(default_factory=list)
     runs: list[Fields] = field(default_factory=list)
+    settled: list[Estimate] = field(default_factory=list)  # of those late times
+
+    def __post_init__(self) -> None:
+        self._runner, self._finest_whole = self.solver, dict[str, Floats]()
 
     def climb(self) -> _Rung:
         solver, tolerance = self.solver, self.tolerance
@@ -153,12 +158,15 @@ class _Ladder:
                 best.limited_by_cutoff = True
                 return best
             met = best.achieved <= tolerance
-            if met and rung.estimate.density_error <= max(_DENSITY_AIM, 30 * tolerance):
+            if met and self._densities_suffice(rung):
                 return best
             if not met and best.grid_error < _ROUNDING and rung is not best:
                 best.obstacle = "Rounding errors allow no better. Ask for a larger solver.tolerance."
                 return best
-            cost = solver.cost(refinement := solver.mesh.after(self.refinements[-1]))
+            refinement = solver.mesh.after(self.refinements[-1])
+            if not met:
+                self._settle_late_times(rung)
+            cost = self._runner.cost(refinement)
             if not self.budget.allows(cost) or (met and self.solver.spent + cost.seconds > _DENSITY_SECONDS):
                 best.obstacle = self._obstacle(cost)
                 return best
@@ -169,19 +177,41 @@ class _Ladder:
             if rung is not best and rung.grid_error > 3 * best.grid_error and rung.grid_error > _ROUNDING:
                 best = rung
 
+    def _densities_suffice(self, rung: _Rung) -> bool:
+        return rung.estimates[0].density_error <= max(_DENSITY_AIM, 30 * self.tolerance)
+
+    def _settle_late_times(self, rung: _Rung) -> None:
+        """The last steps cost the most, and often have the least error, as the founders' traces have faded."""
+        estimate, count = rung.estimates[0], len(self.runs[-1]["mean"])
+        if count < 3 or not self.solver.mesh.regular or self.solver.shortened(count) is None:
+            return
+        if self.solver.spent < _DENSITY_SECONDS / 2 and not self._densities_suffice(rung):
+            return
+        for first in range(2, count, 1 + count // 8):
+            late = estimate.of_times(slice(first, None))
+            if late.grid_error + rung.cutoff_error <= self.tolerance and (early := self.solver.shortened(first)):
+                self.runs, self.settled, self._runner = (
+                    estimate.of_times(slice(first)).runs,
+                    [late, *self.settled],
+                    early,
+                )
+                return
+
     def _run(self, refinement: int, cost: Cost) -> None:
-        self.runs = [*self.runs[1 - _GRIDS_KEPT :], self.solver.run(refinement)]
+        self.runs = [*self.runs[1 - _GRIDS_KEPT :], self._runner.run(refinement)]
         self.refinements = [*self.refinements[1 - _GRIDS_KEPT :], refinement]
+        self._finest_whole = self._finest_whole if self.settled else self.runs[-1]
         self.solver.charge(cost)
 
     def _judge(self) -> _Rung:
-        solver, finest = self.solver, self.runs[-1]
-        estimate = Estimate(
-            Table(self.refinements, solver.error_powers, solver.mesh.regular, solver.mesh.graded), self.runs
-        )
+        solver, mesh, finest = self.solver, self.solver.mesh, self._finest_whole
+        table = Table(self.refinements, solver.error_powers, mesh.regular, mesh.graded)
+        estimates = [Estimate(table, self.runs), *self.settled]
         cutoff, attributes = solver.cutoff(finest), _grid_attributes(solver, self.refinements)
-        errors = estimate.grid_error, cutoff.size(finest["mean"])
-        return _Rung(estimate, cutoff, self.refinements, attributes, solver.cutoff_advice(), *errors)
+        if self.settled:
+            attributes["finest_grid_until"] = solver.case.times[len(self.runs[-1]["mean"]) - 1]
+        errors = max(estimate.grid_error for estimate in estimates), cutoff.size(finest["mean"])
+        return _Rung(estimates, cutoff, self.refinements, attributes, solver.cutoff_advice(), *errors)
 
     def _obstacle(self, cost: Cost) -> str:
         advice = f"A finer grid needs {self.budget.objection(cost)}. Raise that limit, or the tolerance."

@@ -150,7 +150,7 @@ def _rows(tuples: Tuples, site_class: Ints, classes: int, sites: Sites, used: sl
 def initial_state(founders: Founders, sites: Sites, site_class: Ints, class_kind: Ints, order: int) -> State:
     """Drawn founders are multinomial over their sites, and the rest are where they were put."""
     classes, initial = len(class_kind), sites.initial[: len(site_class)]
-    drawn = np.isin(np.arange(len(site_class)), sites.drawn)
+    drawn = sites.is_drawn[: len(site_class)]
     shares = sums_by(site_class, initial * drawn, classes)
     fixed = np.bincount(site_class, initial * ~drawn, classes).astype(np.int64)
     numbers, chances = _drawn_numbers(founders, shares)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,6 +29,7 @@ _MOST_SITES = _HIGHEST_TOP = 60_000
 _HIGHEST_TOP_WITH_TWINS = 2000
 _TOO_MUCH = Cost(1e300, 1e300, 1e300)
 _WORST_USEFUL_LOSS = 0.02
+_FEW_STATES = 9000  # are not worth a second layout
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,11 @@ class Hierarchy(GridSolver):
             f"{self.case.settings.solver.time_limit:g} s (solver.time_limit)."
         )
 
+    def shortened(self, outputs: int) -> "Hierarchy":
+        early = copy(self)
+        early.mesh, early._plans = self.mesh.shortened(outputs), {}
+        return early
+
     def deepen(self) -> bool:
         if self.top >= self._ceiling:
             return False
@@ -202,7 +209,8 @@ class Hierarchy(GridSolver):
         table_bytes = 40 + 14 * min(self.top, end / 2)
         if grid.cells:
             table_bytes += 12 * self.top + cells * (12 if population.fission else 4)
-        choices = {int(cut): totals(cut) for cut in cuts[:: 1 + len(cuts) // 10].tolist() + cuts[-1:].tolist()}
+        tried = cuts[:: 1 + len(cuts) // (5 if older[-1] < 1e6 else 12)].tolist() + cuts[-1:].tolist()
+        choices = {cut: totals(cut) for cut in (tried if older[-1] > _FEW_STATES else [founder_sites])}
         split = min(choices, key=lambda cut: 20 * choices[cut][0] + table_bytes * choices[cut][1])
         states, tables = choices[split]
         splits = [split]

@@ -158,7 +158,7 @@ def _binomial(trials: Ints, chance: float) -> Floats:
 def _log_weights(blocks: Blocks, half: Multisets, first_site: int) -> Floats:
     """For each state of one half, the logarithm of its factor in the initial probability."""
     sites, own = blocks.sites, slice(first_site, first_site + half.sites)
-    drawn = np.isin(np.arange(len(sites.kind)), sites.drawn)[own]
+    drawn = sites.is_drawn[own]
     units, initial = np.arange(blocks.levels.top + 1), sites.initial[own, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         multinomial = np.where(units > 0, units * np.log(initial), 0.0) - _log_factorials(blocks.levels.top)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from agegrid.arrays import Floats, sums_by
+from agegrid.arrays import Floats, gaps, sums_by, total_of_numbers
 from agegrid.case.case import Case
 from agegrid.errors import Refusal
 from agegrid.grid.averages import Averages, Rates
@@ -84,13 +84,13 @@ class PlainMarch(MeanMarch):
         self._state = self._founders, self._founding_pairs[: len(cohorts) * self.population.has_twins]
         self.alive = self._founders[:, None]
         self._counts = np.minimum(len(cohorts), cohorts.founder_count + 1 + np.arange(cohorts.steps))
-        self._durations = np.diff(cohorts.times)
+        self._durations = gaps(cohorts.times)
 
     def pairs(self) -> Floats:
         return self._state[1]
 
     def _births(self, rates: Rates, cohorts: int) -> float:
-        return float(np.nansum(rates.each[BIRTH, 0] * self.alive[:cohorts, 0]))
+        return total_of_numbers(rates.each[BIRTH, 0] * self.alive[:cohorts, 0])
 
     def _stretches(self) -> Iterator[int]:
         return self._nonlinear() if self.population.interacts else self._linear()
@@ -99,9 +99,8 @@ class PlainMarch(MeanMarch):
         mortal = self.population.max_age <= self.population.oldest(self.case.end)
         for steps, rates in self.averages.tables():
             first = steps.start
-            for stop in (
-                steps if mortal else [*(step for step in steps[:-1] if step + 1 in self.cohorts.reports), steps[-1]]
-            ):
+            outputs = sorted(done - 1 for done in self.cohorts.reports if done - 1 in steps[:-1])
+            for stop in steps if mortal else [*outputs, steps[-1]]:
                 rows = slice(first - steps.start, stop + 1 - steps.start)
                 self._take(first, Rates(np.ascontiguousarray(rates.each[:, rows]), rates.arrival[rows], None))
                 yield (first := stop + 1)
