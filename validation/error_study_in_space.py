@@ -1,10 +1,9 @@
-"""Do the error estimates tell the truth in space? Seeded random models, against exact answers and simulation.
-
-python -m validation.error_study_in_space [--models N] [--seed N] [--interacting]
-"""
+"""Do the error estimates tell the truth in space? Seeded random models, against exact answers and simulation."""
 
 import argparse
+import sys
 import time
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,8 @@ from agegrid.exact import ClosedForm, closed_forms
 from agegrid.solving.solve import solve_quietly
 from agegrid.studies.batches import simulate
 from agegrid.studies.comparisons import against_simulation
+from validation.benchmarks.table import markdown
+from validation.chapter import Chapter, run_alone
 
 Keys = dict[str, Any]
 _SECONDS_FOR_EACH = 6
@@ -139,23 +140,20 @@ def _outcome(case: agegrid.Case) -> tuple[str, str]:
     return "WRONG" if not honest else "reported a miss" if "shortfall" in about else "met", figures
 
 
-def main(arguments: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=60)
-    parser.add_argument("--seed", type=int, default=1, help="of the first model; the others follow it")
-    parser.add_argument("--interacting", action="store_true", help="models with crowding and pair births")
-    options, verdicts = parser.parse_args(arguments), []
-    for seed in range(options.seed, options.seed + options.models):
-        case = random_case(Dice(np.random.default_rng(seed)), options.interacting)
-        try:
-            verdict, figures = _outcome(case)
-        except agegrid.Refusal as refusal:
-            verdict, figures = "refused", str(refusal).partition(". ")[0]
-        verdicts.append(verdict)
-        print(f"{seed:4} {verdict:16} {figures}", flush=True)
-    print("; ".join(f"{verdict}: {verdicts.count(verdict)}" for verdict in dict.fromkeys(verdicts)))
-    return int("WRONG" in verdicts)
+def study(options: argparse.Namespace) -> Chapter:
+    lines = []
+    for interacting, count in ((False, 2 if options.quick else 60), (True, 0 if options.quick else 20)):
+        for seed in range(options.seed, options.seed + count):
+            print(f"  model {seed}", file=sys.stderr, flush=True)
+            try:
+                verdict, figures = _outcome(random_case(Dice(np.random.default_rng(seed)), interacting))
+            except agegrid.Refusal as refusal:
+                verdict, figures = "refused", str(refusal).partition(". ")[0]
+            lines.append([str(seed), "yes" if interacting else "no", verdict, figures])
+    verdicts = Counter(line[2] for line in lines)
+    counted = "; ".join(f"{verdict}: {count}" for verdict, count in verdicts.items())
+    return Chapter([markdown(["seed", "interacting", "verdict", "figures"], lines), counted], "WRONG" not in verdicts)
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run_alone(study))

@@ -73,10 +73,13 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _refuse_decimal_commas(text: str) -> None:
-    """TOML would read the list [0,5, 1,5] as four numbers."""
+    """TOML would read the list [0,5, 1,5] as four numbers. Whole numbers that rise are taken as they stand."""
     for number, line in enumerate(text.split("\n"), 1):
         for listed in re.findall(r"\[([-\d ,]{,2000})\]", re.split("[#\"']", line)[0]):
-            if re.search(r"\d,\d", listed) and re.search(r", +-?\d", listed) and not re.search(r"\d,\d+,\d", listed):
+            paired = (
+                re.search(r"\d,\d", listed) and re.search(r", +-?\d", listed) and not re.search(r"\d,\d+,\d", listed)
+            )
+            if paired and (whole := [int(each) for each in re.findall(r"-?\d+", listed)]) != sorted(whole):
                 advice = "Write decimals with a point, as in 0.5, and a space after every comma between numbers."
                 raise CaseError(f"line {number} seems to have a decimal comma: {line.strip()[:120]}\n{advice}")
 

@@ -8,7 +8,7 @@ import math
 from copy import copy
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -219,17 +219,25 @@ class Mesh:
             return subdivide(edges, refinement) if len(edges) else edges
         if self._lattice_founders:
             return subdivide(edges, refinement)
-        # Cells that hold equal shares of density^(1/4) are narrow where it matters and few in the tails.
-        fine = subdivide(edges, 256)
-        fine = np.unique(np.append(fine, np.clip(ages.quantile(np.linspace(0, 1, 257)[1:-1]), edges[0], edges[-1])))
-        weight = np.maximum(gaps(ages.cdf(fine)), 1e-30) ** 0.25 * gaps(fine) ** 0.75
-        measure = np.concatenate(([0.0], np.cumsum(weight))) / weight.sum()
+        fine, measure = _grading(ages, tuple(edges))
         marks, cells = np.interp(edges, fine, measure), min(self.style.cells, 16)
         follows_pattern = edges[1:] <= self._jumps.max(initial=0) + self._gap
         follows_pattern &= all(leg.aligned for leg in self._legs)
         parts = np.where(follows_pattern, 1, np.ceil(gaps(marks) * cells - 1e-6).clip(1)).astype(int) * refinement
         graded = np.interp(subdivide(marks, parts), measure, fine)
         return np.where(np.append(np.repeat(follows_pattern, parts), True), subdivide(edges, parts), graded)
+
+
+@lru_cache(maxsize=4)
+def _grading(ages: AgeDistribution, edges: tuple[float, ...]) -> tuple[Floats, Floats]:
+    """Ages, and the share of density^(1/4) below each. Equal shares are narrow where it matters and few in the tails.
+
+    The table is fine, because its corners would be noise in the extrapolation.
+    """
+    quantiles = np.clip(ages.quantile(np.linspace(0, 1, 65)[1:-1]), edges[0], edges[-1])
+    fine = subdivide(np.union1d(subdivide(np.array(edges), 64), quantiles), 64)
+    weight = np.maximum(gaps(ages.cdf(fine)), 1e-30) ** 0.25 * gaps(fine) ** 0.75
+    return fine, np.concatenate(([0.0], np.cumsum(weight))) / weight.sum()
 
 
 def _occupied(ages: AgeDistribution) -> tuple[float, float]:

@@ -32,3 +32,8 @@ def test_the_cause_is_named(old, new, cause, tmp_path):
     (tmp_path / "case.toml").write_bytes(CLEAN.replace(old, new).encode())
     with pytest.raises(agegrid.CaseError, match=cause):
         agegrid.load_case(tmp_path)
+
+
+def test_a_list_may_be_spaced_unevenly(tmp_path):
+    (tmp_path / "case.toml").write_text("[time]\nend = 4\ntimes = [1,2, 3]\n")
+    assert agegrid.load_case(tmp_path).times.tolist() == [0, 1, 2, 3, 4]

@@ -133,3 +133,18 @@ def test_mean_field_takes_10000_steps(solved):
     assert np.log(result["mean"].values[2] / result["mean"].values[1]) == pytest.approx(
         float(result["growth_rate"]), rel=1e-4
     )
+
+
+@pytest.mark.parametrize("birth", [0, 1e-30])
+@pytest.mark.parametrize("founders", [10, 2000])
+def test_the_closure_knows_the_error_of_each_size_in_a_fast_decline(birth, founders, solved):
+    result = solved({"birth": birth, "death": "1 + a"}, "closure", 1, {"count": founders}, tolerance=1e-5)
+    truth = stats.binom.pmf(result["n"], founders, np.exp(-1.5))
+    assert (abs(result["probability"][-1] - truth) <= 3 * result["probability_error"][-1] + 1e-17).all()
+
+
+def test_drawn_founders_reach_six_digits_on_few_steps(solved):
+    initial = {"count": 10, "age": {"distribution": "gamma", "shape": 4, "scale": 0.25}}
+    result = solved({"death": "a"}, "closure", 2, initial, tolerance=1e-6)
+    assert abs(result["probability"][-1] - stats.binom.pmf(range(11), 10, np.exp(-2) / 1.5**4)).max() < 1e-6
+    assert result.attrs["grid_steps"][-1] <= 64

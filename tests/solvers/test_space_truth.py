@@ -69,22 +69,21 @@ def test_the_mean_is_steady_at_the_critical_patch_size(drift):
 
 
 @pytest.mark.parametrize(
-    ("case", "met"),
+    ("case", "known"),
     [
-        (in_patch(0.37), True),
-        (in_patch(0.02), True),
-        (in_patch({"density": "exp(-((x - 0.37) / 0.01)^2)"}), True),
-        (in_patch({"density": "abs(x - 0.371) < 0.013"}), True),
-        (in_patch(0.3, method="hierarchy", diffusion=0.02, drift=0.8).with_settings({"model.birth": 0}), False),
+        (in_patch(0.37), "density"),
+        (in_patch(0.02), "density"),
+        (in_patch({"density": "exp(-((x - 0.37) / 0.01)^2)"}), "density"),
+        (in_patch({"density": "abs(x - 0.371) < 0.013"}), "density"),
+        (in_patch(0.3, method="hierarchy", diffusion=0.02, drift=0.8).with_settings({"model.birth": 0}), "extinction"),
     ],
     ids=["point", "point by an edge", "spot", "narrow box", "strong drift"],
 )
-def test_the_estimate_holds_for_a_point_of_release_and_for_strong_drift(case, met):
+def test_the_estimate_holds_for_a_point_of_release_and_for_strong_drift(case, known):
     result = solve_quietly(case)
     true, ratios = judge(result, exact.closed_forms(case))
-    assert ("shortfall" not in result.attrs) == met
-    assert true <= result.attrs["estimated_error"]
-    assert ratios["mean"] <= 3 and ratios["density"] <= 3
+    assert true <= result.attrs["estimated_error"] <= case.tolerance
+    assert known in ratios and max(ratios.values()) <= 3
 
 
 @pytest.mark.parametrize("seed", [2, 4, 12, 18, 24])

@@ -57,12 +57,8 @@ def test_ctrl_c_stops_each_method_and_leaves_no_thread(method):
         reports.append(report)
         signal.raise_signal(signal.SIGINT)
 
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            agegrid.solve(case.with_settings({"solver.replicates": 10**9}), interrupt)
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with pytest.raises(KeyboardInterrupt):
+        agegrid.solve(case.with_settings({"solver.replicates": 10**9}), interrupt)
     assert len(reports) == 1 and set(threading.enumerate()) <= threads
     xr.testing.assert_equal(agegrid.solve(case), before)
 

@@ -48,7 +48,9 @@ class Runs:
         """Of each Runge-Kutta step; 0 asks for rounding."""
         if self.is_exact(order) and self.case.tolerance is None:
             return 0.0
-        return min(1e-5, (self.case.tolerance or 1e-3 * DEFAULT_TOLERANCE) / 30)
+        usual = min(1e-5, (self.case.tolerance or 1e-3 * DEFAULT_TOLERANCE) / 30)
+        # Shorter steps, which suit rare sizes, cost little where the cohorts never grow in number.
+        return usual if self.case.population.has_newborns else usual / 100
 
     def cost(self, run: Run, like: "Runs | None" = None) -> Cost:
         """Scaled from what an earlier run took, on this mesh or on that of `like`."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from agegrid.arrays import Floats
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.errors import Refusal
 from agegrid.results.variables import Fields
@@ -102,8 +103,8 @@ class Closure(GridSolver):
 
     def cutoff(self, fields: Fields) -> Cutoff:
         cutoff = Cutoff(truncation_error(self.case, fields, self._runs.top))
-        stepping = 0.1 * self._runs.accuracy(self.order)
-        cutoff += Cutoff({name: stepping * np.nan_to_num(abs(values), posinf=0) for name, values in fields.items()})
+        accuracy = self._runs.accuracy(self.order)
+        cutoff += Cutoff({name: _stepping_error(values, accuracy) for name, values in fields.items()})
         if self._runs.is_exact(self.order):
             return cutoff
         cutoff += Cutoff(self._family.gap(self.order).scaled(self._family.factor(self.order)).error)
@@ -128,3 +129,15 @@ class Closure(GridSolver):
     def attributes(self) -> dict[str, Any]:
         maturity = self._family.maturity
         return {"order": self.order} | ({} if maturity is None else {"age_of_maturity": maturity})
+
+
+def _stepping_error(values: Floats, accuracy: float) -> Floats:
+    """Of the Runge-Kutta steps, which can be the same on every grid.
+
+    A moving bell curve changes x times as fast at x deviations from its peak, and a step's error goes as x^5.
+    A wide one takes more steps to pass.
+    """
+    size, axes = np.nan_to_num(abs(values), posinf=0) + 1e-300, tuple(range(1, values.ndim))
+    peak = size.max(axis=axes, keepdims=True)
+    width, deviations = (size / peak).sum(axis=axes[:1], keepdims=True), np.sqrt(2 * (np.log(peak) - np.log(size)))
+    return np.asarray(size * np.minimum(1.0, accuracy * (0.2 + 0.1 * width + deviations**5 / 3)))
