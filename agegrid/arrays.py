@@ -11,7 +11,7 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 
-def starts(lengths: Ints) -> Ints:
+def starts(lengths: Ints | Bools) -> Ints:
     """Where each run begins when runs of these lengths are laid end to end, and then the total."""
     totals = np.zeros(len(lengths) + 1, dtype=np.int64)
     np.add.accumulate(lengths, dtype=np.int64, out=totals[1:])

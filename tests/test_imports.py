@@ -13,7 +13,7 @@ import agegrid
 PACKAGE = Path(agegrid.__file__).parent
 # Each part may import from those after it. docs/contributing.md has the same list.
 ORDER = """__main__ cli __init__ studies solving solvers plots demography results grid exact case tables model
-    team lanes compiled arrays locks errors version""".split()  # noqa: SIM905
+    team blas lanes compiled arrays locks errors version""".split()  # noqa: SIM905
 
 
 def module_name(file):

@@ -100,7 +100,7 @@ class CellMeans:
     def _lattice_nodes(self) -> Nodes:
         """Of one cohort during each step of its life."""
         cohort = Cohorts(self.case.population, np.array([0.0, self._width]), np.empty(0), {}, with_founders=False)
-        edges = self._width * np.arange(self._ages + 1)
+        edges = np.linspace(0, self._width * self._ages, self._ages + 1)
         return cell_nodes(
             cohort, np.zeros(self._ages, np.int64), edges[:-1], edges[1:], self.case.survey.ages.knots, None
         ).normalised()

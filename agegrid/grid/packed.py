@@ -34,7 +34,7 @@ class Levels:
 
     def find(self, counts: Ints) -> Ints:
         """The level with each row of counts, or -1."""
-        return self._index.take(np.ravel_multi_index(tuple(counts.T + 1), self._index.shape, mode="clip"))
+        return np.asarray(self._index.take(np.ravel_multi_index(tuple(counts.T + 1), self._index.shape, mode="clip")))
 
 
 class Members(NamedTuple):

@@ -17,4 +17,4 @@ def jump_chances(expected: float, tail: float) -> Floats:
             break
     while len(chances) > 2 and chances[-1] < tail:
         chances[-2:] = [chances[-2] + chances[-1]]
-    return np.array(chances) / math.fsum(chances)
+    return np.asarray(np.divide(chances, math.fsum(chances)))

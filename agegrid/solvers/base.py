@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 
 from agegrid.arrays import Floats, padded
+from agegrid.blas import one_blas_thread
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.case.schema import size_in_bytes
 from agegrid.grid.cohorts import Cohorts
@@ -39,7 +40,8 @@ def workspace(case: Case, progress: Progress | None = None) -> Iterator[Workspac
     team, available = Team(solver.threads or available_cores()), _available_memory()
     memory = min(size_in_bytes(solver.memory), available) if solver.memory else available // 2
     try:
-        yield Workspace(team, memory, progress or (lambda _task, _fraction: None))
+        with one_blas_thread():
+            yield Workspace(team, memory, progress or (lambda _task, _fraction: None))
     finally:
         team.close()
 

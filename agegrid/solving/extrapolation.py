@@ -87,7 +87,7 @@ class Table:
 
     def best(self, values: Floats) -> Extrapolation:
         """The most accurate extrapolation of these values, whose first axis is the grid."""
-        flat, largest = values.reshape(len(values), -1), np.zeros(self._changes.shape[:2])
+        flat, largest = values.reshape(len(values), -1), np.zeros((len(self._changes), 2))
         for first in range(0, flat.shape[1], _VALUES_AT_ONCE):
             part = flat[:, first : first + _VALUES_AT_ONCE]
             largest = np.maximum(largest, abs(self._changes @ (part - part[-1])).max(axis=2))

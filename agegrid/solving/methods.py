@@ -13,7 +13,7 @@ from agegrid.solving.tolerance import Allowance, Budget, admit, first_grids, sol
 _CLASSES = {
     "hierarchy": "hierarchy.solver.Hierarchy",
     "closure": "closure.solver.Closure",
-    "moments": "moments.Moments",
+    "moments": "moments.solver.Moments",
     "meanfield": "meanfield.solver.MeanField",
     "branching": "branching.solver.Branching",
     "master": "master.solver.Master",

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import threadpoolctl
 import xarray as xr
 
 import agegrid
@@ -96,3 +97,15 @@ def test_the_command_does_not_wait_for_a_long_kernel(tmp_path):
             process.kill()
         assert process.stderr.read().startswith("Interrupted")
     assert os.listdir(tmp_path) == ["result.nc"] and result.read_text() == "earlier"
+
+
+def test_blas_has_one_thread_during_a_solve_and_its_own_number_after():
+    def counts():
+        return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+
+    case, during = case_for("hierarchy"), set()
+    agegrid.solve(case)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = counts()
+        agegrid.solve(case, lambda *_: during.update(counts()))
+        assert during <= {1} and counts() == before

@@ -6,7 +6,15 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from validation.benchmarks import against_handwritten, against_peers, against_simulation, in_space, large_runs, start_up
+from validation.benchmarks import (
+    against_handwritten,
+    against_peers,
+    against_simulation,
+    hierarchy_limits,
+    in_space,
+    large_runs,
+    start_up,
+)
 from validation.benchmarks.table import HEADINGS, Row, line, machine, markdown
 from validation.benchmarks.timing import Stopwatch
 
@@ -26,6 +34,8 @@ BENCHMARKS: dict[str, Callable[[Stopwatch], Iterator[Row]]] = {
         in_space.large_map,
         large_runs.memory,
         large_runs.threads,
+        hierarchy_limits.kernel,
+        hierarchy_limits.reach,
         start_up.shell,
     )
 }

@@ -1,0 +1,1 @@
+"""The factorial moment densities of independent individuals."""
