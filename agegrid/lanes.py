@@ -33,8 +33,8 @@ def add(matrix: Floats, row: Any, at: Any, value: Floats | float) -> None:
 
 
 def gathered(matrix: Floats, row: Any, places: Ints) -> Floats:
-    """matrix[row, places], for the first `LANES` places."""
-    return np.array(matrix[row, places[:LANES]])
+    """matrix[row, places], for the first `LANES` places. A flat array has a row that starts at each element."""
+    return np.array((matrix[row] if matrix.ndim == 2 else matrix[row:])[places[:LANES]])
 
 
 def at_least(first: Floats, second: Floats | float) -> Floats:
@@ -87,7 +87,8 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any, indices: int) 
     """Of a matrix's row, or with two `indices`, of a place in it."""
     matrix = context.make_array(kinds[0])(context, builder, values[0])
     row, *at = (context.cast(builder, values[k], kinds[k], numba.intp) for k in range(1, 1 + indices))
-    start = builder.gep(matrix.data, [builder.mul(row, builder.extract_value(matrix.shape, 1))])
+    first = builder.mul(row, builder.extract_value(matrix.shape, 1)) if kinds[0].ndim == 2 else row
+    start = builder.gep(matrix.data, [first])
     return builder.bitcast(builder.gep(start, at), _VECTOR.as_pointer()) if at else start
 
 
@@ -158,7 +159,7 @@ def _define_operator(function: Callable[..., Any], instruction: str) -> None:
 _define(get, _TYPE, _has_rows, _load)
 _define(put, numba.types.none, _has_rows, _store(adding=False))
 _define(add, numba.types.none, _has_rows, _store(adding=True))
-_define(gathered, _TYPE, lambda matrix, row, places: _has_rows(matrix) and places.dtype == numba.int64, _gather)
+_define(gathered, _TYPE, lambda matrix, row, places: matrix.layout == "C" and places.dtype == numba.int64, _gather)
 _define(at_least, _TYPE, lambda first, second: first == _TYPE, _arithmetic("max"))
 _define(
     constant,

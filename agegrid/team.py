@@ -18,8 +18,8 @@ from agegrid.compiled import atomic_add, atomic_read, call_procedure, inner_kern
 
 Result = TypeVar("Result")
 
-# Slots of the gate, an int64 array. The two busy ones are a cache line apart.
-SIZE, _YIELD, _ABANDONED, _ARRIVED, _OPENED = 0, 1, 2, 8, 16
+# Slots of the gate, an int64 array. The busy ones are a cache line apart.
+SIZE, _YIELD, _ABANDONED, _ARRIVED, _OPENED, _CLAIMED = 0, 1, 2, 8, 16, 24
 _SPINS_BEFORE_YIELDING = 2000
 
 
@@ -36,12 +36,20 @@ def _yield_address() -> int:
 
 
 @inner_kernel
+def claim(gate: Ints) -> int:
+    """The number of the next task that nobody has taken since the team last met."""
+    return atomic_add(gate, _CLAIMED, 1)  # type: ignore[no-any-return]
+
+
+@inner_kernel
 def meet(gate: Ints) -> None:
     """Wait until every member of the team has come here."""
     if gate[SIZE] == 1:
+        gate[_CLAIMED] = 0
         return
     opened = atomic_read(gate, _OPENED)
     if atomic_add(gate, _ARRIVED, 1) == gate[SIZE] - 1:
+        gate[_CLAIMED] = 0
         atomic_add(gate, _ARRIVED, -gate[SIZE])
         atomic_add(gate, _OPENED, 1)
     spins = 0
@@ -61,7 +69,7 @@ class Team:
 
     def run(self, members: int, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call `function(member, gate, *arguments)` on that many threads, and return member 0's result."""
-        gate = np.zeros(24, dtype=np.int64)
+        gate = np.zeros(32, dtype=np.int64)
         gate[SIZE], gate[_YIELD] = max(1, min(members, self.size)), self._yield
         if gate[SIZE] == 1:
             return function(0, gate, *arguments)

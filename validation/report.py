@@ -6,7 +6,16 @@ import time
 import traceback
 from collections.abc import Sequence
 
-from validation import cross_validation, error_study, error_study_in_space, figure_3, figure_4, orders, table_reading
+from validation import (
+    cross_validation,
+    error_study,
+    error_study_in_space,
+    figure_3,
+    figure_4,
+    orders,
+    predictions,
+    table_reading,
+)
 from validation.benchmarks.table import duration, machine, markdown
 from validation.chapter import Chapter, Study, parser_for, verdict
 from validation.timings import timed
@@ -20,6 +29,7 @@ STUDIES: dict[str, tuple[str, Study]] = {
     "error_study_in_space": ("The error estimates in space", error_study_in_space.study),
     "benchmarks": ("Speed and memory", timed("benchmarks", quickly=["--only", "founders"])),
     "scaling": ("Scaling with the capacity", timed("scaling")),
+    "predictions": ("What `check` predicts", predictions.study),
     "table_reading": ("Reading tables", table_reading.study),
 }
 

@@ -55,11 +55,11 @@ class Ranking(NamedTuple):
     above: Ints
 
 
-class Inflows(NamedTuple):
-    """For each state, the states that become it when one unit changes: their place, that site and its units."""
+class Changes(NamedTuple):
+    """For each state, the others that it is linked to when one unit changes: their place, that site and its units."""
 
     first: Ints
-    source: Ints
+    other: Ints
     site: Ints
     units: Ints
 
@@ -131,19 +131,19 @@ class Multisets:
         """For the states between spans[0] and spans[1] in each level: those with some `units` fewer on one site."""
         _mark_without(self.ranking, self.start, self.members, site, units, spans, places)
 
-    def inflows(self, table: Ints) -> Inflows:
-        """The tables of several changes, end to end.
+    def changes(self, table: Ints, by_source: bool) -> Changes:
+        """The tables of several changes, end to end, listed by the state before the change or after it.
 
         table[change, site] is what a unit there becomes: an earlier site, NOBODY, or UNAFFECTED.
         """
         first = np.zeros(len(table) * len(self) + 2, dtype=np.uint32)
         nothing = np.empty(0, dtype=np.uint16)
-        empty = Inflows(first, np.empty(0, dtype=np.uint32), nothing, nothing)
-        _inflows(self.ranking, self.start, self.members, table, empty, True)
+        empty = Changes(first, np.empty(0, dtype=np.uint32), nothing, nothing)
+        _changes(self.ranking, self.start, self.members, table, empty, by_source, True)
         np.cumsum(first, out=first)
-        inflows = Inflows(first, *(np.empty(first[-1], dtype=kind) for kind in (np.uint32, np.uint16, np.uint16)))
-        _inflows(self.ranking, self.start, self.members, table, inflows, False)
-        return inflows
+        changes = Changes(first, *(np.empty(first[-1], dtype=kind) for kind in (np.uint32, np.uint16, np.uint16)))
+        _changes(self.ranking, self.start, self.members, table, changes, by_source, False)
+        return changes
 
 
 @leaf_kernel
@@ -223,24 +223,28 @@ def _mark_without(
 
 
 @leaf_kernel
-def _inflows(
-    ranking: Ranking, start: Ints, members: Members, changes: Ints, inflows: Inflows, only_lengths: bool
+def _changes(
+    ranking: Ranking, start: Ints, members: Members, table: Ints, out: Changes, by_source: bool, only_lengths: bool
 ) -> None:
-    """A counting sort by target. Sources come in order, so those that use the first sites come first."""
-    for change in range(len(changes)):
-        for source_level in range(len(start) - 1):
-            for state in range(start[source_level], start[source_level + 1]):
+    """A counting sort. Sources come in order, so those that use the first sites come first."""
+    for change in range(len(table)):
+        for own_level in range(len(start) - 1):
+            for state in range(start[own_level], start[own_level + 1]):
                 for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
-                    if changes[change, members.site[entry]] == UNAFFECTED:
+                    outcome = table[change, members.site[entry]]
+                    if outcome == UNAFFECTED:
                         continue
-                    level, place = _changed(ranking, members, state, entry, changes[change, members.site[entry]])
+                    if only_lengths and by_source and outcome < 0:  # a loss always has somewhere to go
+                        out.first[change * start[-1] + state + 2] += 1
+                        continue
+                    level, place = _changed(ranking, members, state, entry, outcome)
                     if level < 0:
                         continue
-                    target = change * start[-1] + start[level] + place
+                    key = change * start[-1] + (state if by_source else start[level] + place)
                     if only_lengths:
-                        inflows.first[target + 2] += 1
+                        out.first[key + 2] += 1
                     else:
-                        slot = inflows.first[target + 1]
-                        inflows.first[target + 1] += 1
-                        inflows.source[slot] = state - start[source_level]
-                        inflows.site[slot], inflows.units[slot] = members.site[entry], members.units[entry]
+                        slot = out.first[key + 1]
+                        out.first[key + 1] += 1
+                        out.other[slot] = place if by_source else state - start[own_level]
+                        out.site[slot], out.units[slot] = members.site[entry], members.units[entry]

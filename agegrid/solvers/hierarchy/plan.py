@@ -62,6 +62,7 @@ class Plan:
         order = np.argsort(target, kind="stable")
         self.flows = np.vstack([np.empty((0, 6), np.int64), *(flow[1] for flow in flows)])[order]
         self.weights = np.concatenate([np.empty(0), *(np.full(len(flow[0]), flow[2]) for flow in flows)])[order]
+        self.scattered_into = np.unique(target[order][self.flows[:, sweep.FORM] == sweep.OLDER])
         self.table = table = np.zeros((len(blocks) + 1, 9), dtype=np.int64)
         table[:, sweep.FIRST_TERM] = np.searchsorted(target[order], np.arange(len(table)))
         table[:, sweep.START], table[:-1, sweep.COPY] = blocks.start, copied * blocks.start[-1]
@@ -70,7 +71,7 @@ class Plan:
         table[:-1, sweep.FIRST_COLUMN] = blocks.older.start[blocks.column_level]
         table[:-1, sweep.FIRST_ROW] = blocks.younger.start[blocks.row_level]
         halves = (blocks.older, slice(0, blocks.split)), (blocks.younger, slice(blocks.split, blocks.stop))
-        self.inflows = tuple(half.inflows(self._outcomes(own)) for half, own in halves)
+        self.links = tuple(half.changes(self._outcomes(own), by_source=half is blocks.older) for half, own in halves)
 
     def _outcomes(self, own: slice) -> Ints:
         """[change, site]: what a unit becomes, for some sites that are counted from 0 again."""
@@ -103,5 +104,5 @@ class Plan:
                 blocks.younger.start[levels.find(between[source])],
             )
             if form == sweep.OLDER:
-                terms[:, sweep.TABLE] = change * len(blocks.older) + blocks.older.start[column[source]]
+                terms[:, sweep.TABLE] = change * len(blocks.older) + blocks.older.start[blocks.column_level[source]]
             yield target[source], terms, event.weight

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
+from agegrid import lanes
 from agegrid.arrays import Floats, ragged
 from agegrid.grid.averages import Rates
 from agegrid.grid.events import BIRTH, DEATH, DOUBLET, list_events
@@ -44,19 +46,34 @@ class Stepper:
         self.buds, self.unit_sizes = not population.fission, blocks.levels.unit_sizes[blocks.sites.kind]
         self.birth_weight = 1.0 if population.fission else 1 - population.offspring[0]
         self.fewer = np.tile(np.arange(len(blocks.younger), dtype=np.int32), (len(self.plan.litters), 1))
-        # Tasks are tiles of a fixed size, so that no sum depends on the number of threads.
-        heights = 4 * np.maximum(1, _STATES_PER_TASK // (4 * blocks.columns + 16))
-        across = -(-blocks.columns // _TASK_COLUMNS)
-        block, place = ragged(-(-blocks.rows // heights) * across)
-        row, column = place // across[block] * heights[block], place % across[block] * _TASK_COLUMNS
-        widths = np.minimum(_TASK_COLUMNS, blocks.columns[block] - column)
-        self.tasks = np.column_stack((block, row, row + heights[block], column, widths))
-        self.phases = block.searchsorted((0, self.plan.copied, len(blocks)))
+        self._share_out()
         table = self.plan.table[:-1]
         self.column_spans = np.ascontiguousarray(
             table[:, [sweep.FIRST_COLUMN, sweep.COLUMNS, sweep.LEVEL, sweep.COLUMN_SUMS]]
         )
         self.row_spans = np.ascontiguousarray(table[:, [sweep.FIRST_ROW, sweep.COLUMNS, sweep.LEVEL, sweep.ROW_SUMS]])
+
+    def _share_out(self) -> None:
+        """Tasks are tiles of a fixed size, so that no sum depends on the number of threads."""
+        blocks, copied, scattered = self.state.blocks, self.plan.copied, self.plan.scattered_into
+        listed = np.concatenate((np.arange(copied), scattered, np.arange(copied, len(blocks))))
+        columns, whole_rows = blocks.columns[listed], slice(copied, copied + len(scattered))
+        widths, heights = np.minimum(columns, _TASK_COLUMNS), np.maximum(4, _STATES_PER_TASK // (columns + 4))
+        widths[whole_rows], heights[whole_rows] = columns[whole_rows], lanes.LANES * (1 + heights[whole_rows] // 64)
+        across = -(-columns // widths)
+        own, place = ragged(-(-blocks.rows[listed] // heights) * across)
+        row, column = place // across[own] * heights[own], place % across[own] * widths[own]
+        width = np.minimum(widths[own], columns[own] - column)
+        # Backwards, the widest come first, and the threads finish together.
+        self.tasks = np.column_stack((listed[own], row, row + heights[own], column, width))[::-1]
+        ends = len(own) - own.searchsorted((0, whole_rows.start, whole_rows.stop, len(listed)))
+        self.tasks = np.concatenate([self.tasks[low:high] for high, low in pairwise(ends)])
+        self.phases = len(own) - ends
+        widest = blocks.columns[scattered][blocks.rows[scattered] >= sweep.FEWEST_LANES].max(initial=0)
+        self.room = (
+            lanes.zeros(self.team.size, widest, lanes.LANES),
+            np.zeros((self.team.size, 4 * lanes.LANES), np.int64),
+        )
 
     def open_sites(self, in_use: int) -> None:
         """Take in the sites of the cohort that is about to be born."""
@@ -125,12 +142,12 @@ class Stepper:
             plan.flows,
             plan.weights,
             self.overflow,
-            *plan.inflows,
+            *plan.links,
             state.blocks.split,
             self.rows,
         )
         rates = self.rates, self.arrival, self.pairs, self.column_sums, self.row_sums, *self.births
-        work = self.fewer, self.tasks, self.phases, state.values, self.terms
+        work = self.fewer, self.tasks, self.phases, *self.room, state.values, self.terms
         parts = math.ceil(self.fastest * duration / _MOST_JUMPS_AT_ONCE)
         for _ in range(parts):
             chances, lost = (

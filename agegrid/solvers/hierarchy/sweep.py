@@ -2,7 +2,7 @@
 
 The sites are split in two. A state is a multiset of the older sites (a column) and one of the younger sites
 (a row), so each pair of levels is a dense block. An event among the younger sites adds whole rows together,
-and one among the older sites gathers within rows. Only the two halves have index tables, and they are small.
+and one among the older sites scatters within rows. Only the two halves have index tables, and they are small.
 
 Each loop is a kernel of its own with few arguments. That keeps short rows fast and compilation short.
 """
@@ -10,10 +10,11 @@ Each loop is a kernel of its own with few arguments. That keeps short rows fast 
 from typing import NamedTuple
 
 from agegrid.arrays import Floats, Ints
-from agegrid.compiled import inner_kernel, leaf_kernel, unsigned
+from agegrid.compiled import inner_kernel, leaf_kernel, signed, unsigned
 from agegrid.grid.events import BIRTH, DEATH
-from agegrid.grid.packed import Inflows, Members
-from agegrid.team import SIZE, meet
+from agegrid.grid.packed import Changes, Members
+from agegrid.lanes import LANES, add, gathered, put
+from agegrid.team import claim, meet
 
 # Columns of the table of blocks. Sums over a column's or a row's members start at COLUMN_SUMS and ROW_SUMS.
 # COPY is how far on a block's second copy is; it is 0 for the top level, which is updated in place.
@@ -24,6 +25,9 @@ FORM, SOURCE, RATE, TABLE, LITTER, BETWEEN = range(6)
 BUDDING, ARRIVING, OLDER, YOUNGER = range(4)
 # Sums are kept of the birth rate, and in DEATH's place of all that changes the state.
 LOSS = DEATH
+# The phases of a pass: blocks that have a second copy, events among the older sites, and blocks updated in place.
+PHASES, _OF_OLDER = 3, 1
+FEWEST_LANES = 4
 
 
 class Tile(NamedTuple):
@@ -127,43 +131,61 @@ def _add_pair_births(
 
 
 @inner_kernel
+def _scatter_row(
+    terms: Floats, start: int, target: int, first: Ints, links: Changes, weight: float, rates: Floats
+) -> None:
+    entry = unsigned(first[0])
+    for column in range(len(first) - 1):
+        value, last = weight * terms[unsigned(start + column)], first[column + 1]
+        while entry < last:
+            terms[unsigned(target + links.other[entry])] += rates[links.site[entry]] * links.units[entry] * value
+            entry += unsigned(1)
+
+
+@inner_kernel
+def _scatter_rows(terms: Floats, starts: Ints, first: Ints, links: Changes, rates: Floats, panel: Floats) -> None:
+    """Into panel[column, lane], with a row in each lane, so that they share every index and rate."""
+    for column in range(len(panel)):
+        put(panel, column, 0, 0.0)
+    for column in range(len(first) - 1):
+        if first[column] < first[column + 1]:
+            values = gathered(terms, column, starts)
+            for entry in range(unsigned(first[column]), unsigned(first[column + 1])):
+                add(panel, links.other[entry], 0, rates[links.site[entry]] * links.units[entry] * values)
+
+
+@inner_kernel
 def _add_columns(
     terms: Floats,
     tile: Tile,
     origin: int,
-    stride: int,
     fewer: Ints,
     between: int,
-    inflows: Inflows,
-    table: int,
+    first: Ints,
+    links: Changes,
     weight: float,
     rates: Floats,
+    panel: Floats,
+    places: Ints,
 ) -> None:
-    """Events among the older sites. Four rows at a time share each index and rate."""
-    first, row = inflows.first[table:], tile.first
+    """Events among the older sites, in whole rows. The sources are read in order, which memory favours."""
+    starts, targets, row = places[:LANES], places[LANES:], tile.first
     while row < tile.stop:
-        if fewer[row] < 0:
-            row += 1
+        count = 0
+        while row < tile.stop and count < LANES:
+            starts[count] = origin + (fewer[row] - between) * (len(first) - 1)
+            targets[count] = tile.origin + row * tile.stride
+            count, row = count + (fewer[row] >= 0), row + 1
+        if count < FEWEST_LANES:
+            for lane in range(count):
+                _scatter_row(terms, starts[lane], targets[lane], first, links, weight, rates)
             continue
-        four = row + 3 < tile.stop and fewer[row + 3] == fewer[row] + 3 and fewer[row + 1] >= 0 and fewer[row + 2] >= 0
-        start, step = unsigned(origin + (fewer[row] - between) * stride), unsigned(stride)
-        target, entry = tile.origin + row * tile.stride, unsigned(first[0])
+        for lane in range(count, LANES):
+            starts[lane] = starts[0]
+        _scatter_rows(terms, starts, first, links, rates, panel[: tile.width])
         for column in range(tile.width):
-            last, sum0, sum1, sum2, sum3 = first[column + 1], 0.0, 0.0, 0.0, 0.0
-            while entry < last:
-                rate, place = rates[inflows.site[entry]] * inflows.units[entry], start + inflows.source[entry]
-                sum0 += rate * terms[place]
-                if four:
-                    sum1 += rate * terms[place + step]
-                    sum2 += rate * terms[place + step + step]
-                    sum3 += rate * terms[place + step + step + step]
-                entry += unsigned(1)
-            terms[unsigned(target + column)] += weight * sum0
-            if four:
-                terms[unsigned(target + column + tile.stride)] += weight * sum1
-                terms[unsigned(target + column + 2 * tile.stride)] += weight * sum2
-                terms[unsigned(target + column + 3 * tile.stride)] += weight * sum3
-        row += 4 if four else 1
+            for lane in range(count):
+                terms[unsigned(targets[lane] + column)] += weight * panel[column, lane]
 
 
 @inner_kernel
@@ -173,38 +195,38 @@ def _add_rows(
     tile: Tile,
     in_use: int,
     fewer: Ints,
-    inflows: Inflows,
+    inflows: Changes,
     table: int,
     weight: float,
     rates: Floats,
 ) -> None:
     """Events among the younger sites. `sources` starts at the source block's first row."""
-    source, site, units, stride = inflows.source, inflows.site, inflows.units, unsigned(tile.stride)
-    one = unsigned(1)
+    source, site, units, stride = inflows.other, inflows.site, inflows.units, unsigned(tile.stride)
     for row in range(tile.first, tile.stop):
         if fewer[row] < 0:
             continue
-        entry, last = unsigned(inflows.first[table + fewer[row]]), inflows.first[table + fewer[row] + 1]
+        first, last = signed(inflows.first[table + fewer[row]]), signed(inflows.first[table + fewer[row] + 1])
+        while last > first and source[unsigned(last - 1)] >= in_use:
+            last -= 1
         target = unsigned(tile.origin + row * tile.stride)
         if tile.width < 4:
             for column in range(tile.width):
-                total, each = 0.0, entry
-                while each < last and source[each] < in_use:
-                    total += rates[site[each]] * units[each] * sources[source[each] * stride + unsigned(column)]
-                    each += one
+                total = 0.0
+                for entry in range(unsigned(first), unsigned(last)):
+                    total += rates[site[entry]] * units[entry] * sources[source[entry] * stride + unsigned(column)]
                 terms[target + unsigned(column)] += weight * total
             continue
-        while entry < last and source[entry] < in_use:
-            # Two rows at a time; without a second, the first again with no weight.
-            other = entry + one if entry + one < last else entry
-            rate0, start0 = weight * rates[site[entry]] * units[entry], source[entry] * stride
-            rate1, start1 = 0.0, start0
-            if other != entry and source[other] < in_use:
-                rate1, start1 = weight * rates[site[other]] * units[other], source[other] * stride
+        # Four rows at a time. Where there are fewer, the last comes again with no weight.
+        for entry in range(first, last, 4):
+            a, b = unsigned(entry), unsigned(min(entry + 1, last - 1))
+            c, d = unsigned(min(entry + 2, last - 1)), unsigned(min(entry + 3, last - 1))
+            of_a, of_b = rates[site[a]] * units[a], rates[site[b]] * units[b] * (b > a)
+            of_c, of_d = rates[site[c]] * units[c] * (c > b), rates[site[d]] * units[d] * (d > c)
+            a, b, c, d = source[a] * stride, source[b] * stride, source[c] * stride, source[d] * stride
             for column in range(tile.width):
-                place = unsigned(column)
-                terms[target + place] += rate0 * sources[start0 + place] + rate1 * sources[start1 + place]
-            entry = other + one
+                at = unsigned(column)
+                flow = of_a * sources[a + at] + of_b * sources[b + at] + of_c * sources[c + at] + of_d * sources[d + at]
+                terms[target + at] += weight * flow
 
 
 @inner_kernel
@@ -223,8 +245,8 @@ def uniformise(
     flows: Ints,
     weights: Floats,
     overflow: Floats,  # [level, 0 or 1]: the weight of births, and of arrivals, that pass the top level
-    column_inflows: Inflows,
-    row_inflows: Inflows,
+    column_links: Changes,  # by source
+    row_links: Changes,  # by target
     split: int,
     rows: Ints,  # [0 or 1, block]: the rows without this step's newborns, and all in use
     rates: Floats,  # [BIRTH or DEATH, level, site]; then the same of each twin, if they can be apart
@@ -238,7 +260,9 @@ def uniformise(
     cell_share: float,
     fewer: Ints,  # [litter, row state]: the row state without those newborns, or -1
     tasks: Ints,  # block, first row, stop row, first column, width
-    phases: Ints,  # where the tasks with a second copy, and those in place, begin and end
+    phases: Ints,  # where the tasks of each begin
+    panels: Floats,  # each thread's room for `_add_columns`
+    places: Ints,
     states: Floats,
     terms: Floats,
     chances: Floats,
@@ -252,9 +276,14 @@ def uniformise(
     Pass -1 starts the sum and the last one hands it back. A long step makes a few passes in each call.
     """
     passes = len(chances) - 1
-    for stage in range(2 * done, 2 * stop):
-        number, phase = stage // 2, stage % 2
-        for task in range(phases[phase] + member, phases[phase + 1], gate[SIZE]):
+    for stage in range(PHASES * done, PHASES * stop):
+        number, phase = stage // PHASES, stage % PHASES
+        if phase == _OF_OLDER and not 0 <= number < passes:
+            continue
+        while True:
+            task = phases[phase] + claim(gate)
+            if task >= phases[phase + 1]:
+                break
             index, column = tasks[task, 0], tasks[task, 3]
             if tasks[task, 1] >= rows[1, index]:
                 continue
@@ -270,22 +299,22 @@ def uniformise(
             before = Tile(whole.origin + old, stride, whole.first, whole.stop, whole.width)
             after = Tile(whole.origin + new, stride, whole.first, whole.stop, whole.width)
             row_slot, column_slot = block[ROW_SUMS], block[COLUMN_SUMS] + column
-            if overflow[level, 0] + overflow[level, 1] > 0:
-                births = row_sums[BIRTH, row_slot:], column_sums[BIRTH, column_slot:]
-                lost[task] += _weighted_total(
-                    terms, before, overflow[level, 1] * arrival[level], overflow[level, 0], *births
-                )
-            losses = row_sums[LOSS, row_slot:], column_sums[LOSS, column_slot:]
-            _decay(terms, states, whole, old, new, chances[passes - 1 - number], scale, *losses)
-            if pairs.size:
-                same = fewer[0, block[FIRST_ROW] :]
-                flow = _add_pair_births(
-                    terms, after, before.origin, same, block[FIRST_ROW], -scale, pairs[whole.origin :]
-                )
-                lost[task] += overflow[level, 1] * flow
+            if phase != _OF_OLDER:
+                if overflow[level, 0] + overflow[level, 1] > 0:
+                    births = row_sums[BIRTH, row_slot:], column_sums[BIRTH, column_slot:]
+                    arriving = overflow[level, 1] * arrival[level]
+                    lost[task] += _weighted_total(terms, before, arriving, overflow[level, 0], *births)
+                losses = row_sums[LOSS, row_slot:], column_sums[LOSS, column_slot:]
+                _decay(terms, states, whole, old, new, chances[passes - 1 - number], scale, *losses)
+                if pairs.size:
+                    same, paired = fewer[0, block[FIRST_ROW] :], pairs[whole.origin :]
+                    flow = _add_pair_births(terms, after, before.origin, same, block[FIRST_ROW], -scale, paired)
+                    lost[task] += overflow[level, 1] * flow
 
             for term in range(block[FIRST_TERM], blocks[index + 1, FIRST_TERM]):
                 form, between, weight = flows[term, FORM], flows[term, BETWEEN], scale * weights[term]
+                if (form == OLDER) != (phase == _OF_OLDER):
+                    continue
                 parent, less = blocks[flows[term, SOURCE]], fewer[flows[term, LITTER], block[FIRST_ROW] :]
                 origin, in_use = parent[START] + number % 2 * parent[COPY], rows[1, flows[term, SOURCE]]
                 first = max(whole.first, rows[0, index]) if flows[term, LITTER] else whole.first
@@ -296,19 +325,9 @@ def uniformise(
                 if in_use == 0 or first >= whole.stop:
                     continue
                 if form == OLDER:
-                    table = flows[term, TABLE] + column
-                    _add_columns(
-                        terms,
-                        tile,
-                        origin,
-                        parent[COLUMNS],
-                        less,
-                        between,
-                        column_inflows,
-                        table,
-                        weight,
-                        own,
-                    )
+                    listed = column_links.first[flows[term, TABLE] :][: parent[COLUMNS] + 1]
+                    room = panels[member], places[member]
+                    _add_columns(terms, tile, origin, less, between, listed, column_links, weight, own, *room)
                 elif form == YOUNGER:
                     _add_rows(
                         terms,
@@ -316,7 +335,7 @@ def uniformise(
                         tile,
                         in_use,
                         less,
-                        row_inflows,
+                        row_links,
                         flows[term, TABLE],
                         weight,
                         own[split:],
