@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
@@ -55,20 +54,19 @@ class Stepper:
 
     def _share_out(self) -> None:
         """Tasks are tiles of a fixed size, so that no sum depends on the number of threads."""
-        blocks, copied, scattered = self.state.blocks, self.plan.copied, self.plan.scattered_into
-        listed = np.concatenate((np.arange(copied), scattered, np.arange(copied, len(blocks))))
-        columns, whole_rows = blocks.columns[listed], slice(copied, copied + len(scattered))
+        blocks, scattered = self.state.blocks, self.plan.scattered_into
+        listed, whole_rows = np.append(np.arange(len(blocks)), scattered), slice(len(blocks), None)
+        columns, phase = blocks.columns[listed], 2 * (listed >= self.plan.copied)
         widths, heights = np.minimum(columns, _TASK_COLUMNS), np.maximum(4, _STATES_PER_TASK // (columns + 4))
         widths[whole_rows], heights[whole_rows] = columns[whole_rows], lanes.LANES * (1 + heights[whole_rows] // 64)
+        phase[whole_rows] += 1
         across = -(-columns // widths)
         own, place = ragged(-(-blocks.rows[listed] // heights) * across)
         row, column = place // across[own] * heights[own], place % across[own] * widths[own]
         width = np.minimum(widths[own], columns[own] - column)
-        # Backwards, the widest come first, and the threads finish together.
-        self.tasks = np.column_stack((listed[own], row, row + heights[own], column, width))[::-1]
-        ends = len(own) - own.searchsorted((0, whole_rows.start, whole_rows.stop, len(listed)))
-        self.tasks = np.concatenate([self.tasks[low:high] for high, low in pairwise(ends)])
-        self.phases = len(own) - ends
+        order = np.lexsort((-widths[own], phase[own]))  # the widest first, so that the threads finish together
+        self.tasks = np.column_stack((listed[own], row, row + heights[own], column, width))[order]
+        self.phases = phase[own[order]].searchsorted(range(5))
         widest = blocks.columns[scattered][blocks.rows[scattered] >= sweep.FEWEST_LANES].max(initial=0)
         self.room = (
             lanes.zeros(self.team.size, widest, lanes.LANES),

@@ -25,8 +25,8 @@ FORM, SOURCE, RATE, TABLE, LITTER, BETWEEN = range(6)
 BUDDING, ARRIVING, OLDER, YOUNGER = range(4)
 # Sums are kept of the birth rate, and in DEATH's place of all that changes the state.
 LOSS = DEATH
-# The phases of a pass: blocks that have a second copy, events among the older sites, and blocks updated in place.
-PHASES, _OF_OLDER = 3, 1
+# A pass does the blocks that have a second copy, then the rest. Each time, events among the older sites come last.
+_PHASES = 4
 FEWEST_LANES = 4
 
 
@@ -276,9 +276,9 @@ def uniformise(
     Pass -1 starts the sum and the last one hands it back. A long step makes a few passes in each call.
     """
     passes = len(chances) - 1
-    for stage in range(PHASES * done, PHASES * stop):
-        number, phase = stage // PHASES, stage % PHASES
-        if phase == _OF_OLDER and not 0 <= number < passes:
+    for stage in range(_PHASES * done, _PHASES * stop):
+        number, phase, of_older = stage // _PHASES, stage % _PHASES, stage % 2 == 1
+        if phases[phase] == phases[phase + 1] or (of_older and not 0 <= number < passes):
             continue
         while True:
             task = phases[phase] + claim(gate)
@@ -299,7 +299,7 @@ def uniformise(
             before = Tile(whole.origin + old, stride, whole.first, whole.stop, whole.width)
             after = Tile(whole.origin + new, stride, whole.first, whole.stop, whole.width)
             row_slot, column_slot = block[ROW_SUMS], block[COLUMN_SUMS] + column
-            if phase != _OF_OLDER:
+            if not of_older:
                 if overflow[level, 0] + overflow[level, 1] > 0:
                     births = row_sums[BIRTH, row_slot:], column_sums[BIRTH, column_slot:]
                     arriving = overflow[level, 1] * arrival[level]
@@ -313,7 +313,7 @@ def uniformise(
 
             for term in range(block[FIRST_TERM], blocks[index + 1, FIRST_TERM]):
                 form, between, weight = flows[term, FORM], flows[term, BETWEEN], scale * weights[term]
-                if (form == OLDER) != (phase == _OF_OLDER):
+                if (form == OLDER) != of_older:
                     continue
                 parent, less = blocks[flows[term, SOURCE]], fewer[flows[term, LITTER], block[FIRST_ROW] :]
                 origin, in_use = parent[START] + number % 2 * parent[COPY], rows[1, flows[term, SOURCE]]
