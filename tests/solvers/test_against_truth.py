@@ -148,3 +148,11 @@ def test_drawn_founders_reach_six_digits_on_few_steps(solved):
     result = solved({"death": "a"}, "closure", 2, initial, tolerance=1e-6)
     assert abs(result["probability"][-1] - stats.binom.pmf(range(11), 10, np.exp(-2) / 1.5**4)).max() < 1e-6
     assert result.attrs["grid_steps"][-1] <= 64
+
+
+def test_master_follows_growth_whose_tail_is_long(solved):
+    result = solved({"birth": 1, "death": 0.5}, "master", 12).isel(t=-1)
+    grown = np.exp(6)
+    extinct, ratio = (grown - 1) / (2 * grown - 1), 2 * (grown - 1) / (2 * grown - 1)
+    truth = np.append(extinct, (1 - extinct) * stats.geom.pmf(result["n"][1:], 1 - ratio))
+    assert (abs(result["probability"] - truth) <= 3 * result["probability_error"] + 1e-15).all()

@@ -1,5 +1,8 @@
 """The master equation dP/dt = A(t) P on a window of levels, and two ways to advance it."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from agegrid.arrays import Bools, Floats, Ints
@@ -9,6 +12,7 @@ from agegrid.grid.events import ARRIVAL, BIRTH, DEATH, Event, change_in_counts
 from agegrid.grid.level_rates import LevelRates
 from agegrid.grid.poisson import jump_chances
 from agegrid.grid.window import Window
+from agegrid.solvers.master.banded import factorise, substitute
 
 # The L-stable, stiffly accurate SDIRK method of order 4 of Hairer and Wanner, with its error estimate.
 _DIAGONAL = 1 / 4
@@ -26,20 +30,20 @@ _ERROR_WEIGHTS = _STAGES[-1] - np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 
 
 @leaf_kernel
 def _uniformise(
-    term: Floats, other: Floats, total: Floats, chances: Floats, stays: Floats, moves: Floats, sources: Ints
+    term: Floats, other: Floats, total: Floats, chances: Floats, stays: Floats, moves: Floats, sources: Ints, exits: Floats
 ) -> None:
     for chance in chances:
         for level in range(len(total)):
             total[level] += chance * term[level]
-            other[level] = stays[level] * term[level]
+            other[level] = stays[level] * term[level] if abs(term[level]) > 1e-250 else 0.0  # underflow is slow
         for event in range(len(moves)):
             for level in range(len(total) - 2):
                 other[level] += moves[event, level] * term[sources[event, level]]
-        for sink in (len(total) - 2, len(total) - 1):
+        for sink in range(2):
             flow = 0.0
             for level in range(len(total) - 2):
-                flow += stays[(sink - len(total) + 3) * len(total) + level] * term[level]
-            other[sink] += flow
+                flow += exits[sink, level] * term[level]
+            other[len(total) - 2 + sink] += flow
         term, other = other, term
 
 
@@ -86,37 +90,42 @@ class Chain:
         rates = self.rates(0.0)
         fastest = float(rates.sum(axis=0).max()) * (1 + 1e-12) + 1e-300
         moves = np.take_along_axis(rates, self.sources, axis=1) * (self.sources >= 0) / fastest
-        exits = np.pad((self._exits * rates).sum(axis=1) / fastest, ((0, 0), (0, 2)))
-        stays = np.concatenate((1 - rates.sum(axis=0) / fastest, [1, 1], exits.ravel()))
+        exits, stays = (self._exits * rates).sum(axis=1) / fastest, np.append(1 - rates.sum(axis=0) / fastest, [1, 1])
         total = np.zeros(len(vector))
         chances, sources = (
             jump_chances(fastest * duration, 1e-24),
             np.maximum(self.sources, 0).astype(np.uint64),
         )
-        _uniformise(vector.copy(), np.empty(len(vector)), total, chances, stays, moves, sources)
+        _uniformise(vector.copy(), np.empty(len(vector)), total, chances, stays, moves, sources, exits)
         return total
 
     def implicit(self, vector: Floats, start: float, duration: float) -> tuple[Floats, Floats]:
         """One step that stiffness does not limit, and an estimate of its error."""
-        slopes, weight = np.zeros((len(_STAGES), len(vector))), _DIAGONAL * duration
+        slopes, weight, rates = np.zeros((len(_STAGES), len(vector))), _DIAGONAL * duration, None
         for stage, row in enumerate(_STAGES):
             # A hair early, so that a jump in the rates at the step's end belongs to the next step.
-            rates = self.rates(start + duration * row.sum() * (1 - 1e-12))
-            known = vector + duration * row @ slopes
-            value = self._solve(rates, weight, known)
+            if (now := self.rates(start + duration * row.sum() * (1 - 1e-12))) is not rates:
+                rates, solve = now, self._inverse(now, weight)
+            known = vector + duration * row[:stage] @ slopes[:stage]
+            value = solve(known)
             slopes[stage] = (value - known) / weight
-        return value, self._solve(rates, weight, duration * _ERROR_WEIGHTS @ slopes)
+        return value, solve(duration * _ERROR_WEIGHTS @ slopes)
 
-    def _solve(self, rates: Floats, weight: float, known: Floats) -> Floats:
-        """(1 - weight A)^-1 known. The matrix is banded, because events change the counts by little."""
-        from scipy.linalg import solve_banded
+    def _inverse(self, rates: Floats, weight: float) -> Callable[[Floats], Floats]:
+        """Of 1 - weight A."""
+        below, above = self._bandwidths
+        band, exits = np.zeros((len(self.window), below + above + 1)), weight * (self._exits * rates).sum(axis=1)
+        factorise(rates, self.targets, weight, above, band)
 
-        level = np.arange(len(self.window))
-        jumps = np.where(self.targets >= 0, self.targets - level, 0)
-        below, above = max(1, jumps.max(initial=0)), max(1, -jumps.min(initial=0))
-        band = np.zeros((below + above + 1, len(level)))
-        band[above] = 1 + weight * rates.sum(axis=0)
-        for jump, flow in zip(jumps, weight * rates * (self.targets >= 0), strict=True):
-            band[above + jump, level] -= flow
-        inside = solve_banded((below, above), band, known[:-2], overwrite_ab=True, check_finite=False)
-        return np.append(inside, known[-2:] + weight * (self._exits * rates).sum(axis=1) @ inside)
+        def solve(known: Floats) -> Floats:
+            values = known.copy()
+            substitute(band, above, values)
+            values[-2:] += exits @ values[:-2]
+            return values
+
+        return solve
+
+    @cached_property
+    def _bandwidths(self) -> tuple[int, int]:
+        jumps = np.where(self.targets >= 0, self.targets - np.arange(len(self.window)), 0)
+        return int(jumps.max(initial=0)), -int(jumps.min(initial=0))

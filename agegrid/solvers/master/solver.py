@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from agegrid.arrays import Floats, sums_by
+from agegrid.arrays import Floats, gaps, padded, sums_by
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.errors import Refusal
-from agegrid.grid.events import list_events, unit_sizes
+from agegrid.grid.events import change_in_counts, list_events, unit_sizes
 from agegrid.grid.window import NEGLIGIBLE, Window
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import SMALLEST_MEAN, Cost, Cutoff, Solution, Solver, Workspace, in_bytes
@@ -17,7 +17,7 @@ from agegrid.solvers.observables import size_fields, stacked
 from agegrid.solvers.truncation import highest_size, truncation_error
 
 # Uniformisation is used where the rest of the run would take it less than this many updates of a level.
-_EXACT_WORK, _JUMPS_AT_ONCE = 1e9, 500.0
+_EXACT_WORK, _JUMPS_AT_ONCE = 1e8, 500.0
 _BYTES_PER_LEVEL = 600
 _ROUNDING = 1e-13
 # The tails are followed to this relative accuracy per step, down to this probability.
@@ -50,10 +50,34 @@ class Master(Solver):
         return reason and f"it needs rates that ignore age and position, and {reason}"
 
     def quote(self) -> Cost:
-        largest = min(self._top, 10 * self.case.population.founders.mean_size + 200)
-        window = min(largest, 50 + 20 * math.sqrt(largest)) ** len(self._sizes)
-        seconds = (0.01 + 3e-5 * window) * (1 + 10 * self.case.population.uses("t")) + 5e-4 * len(self.case.times)
-        return Cost(window, _BYTES_PER_LEVEL * window + 64 * largest * len(self.case.times), seconds)
+        case, founders = self.case, max(1.0, self.case.population.founders.mean_size)
+        peak, fastest = self._peak(founders)
+        # Growth magnifies the founders' luck, so a population that has grown is spread widely.
+        largest = min(self._top, peak + 20 * math.sqrt(peak) + 50 + (peak - founders) * 60 / founders**0.75)
+        window = min(largest, largest - peak + 10 * math.sqrt(peak) + (peak - founders) / 4) ** len(self._sizes)
+        work, timed = fastest * case.end * (window + 50), case.population.uses("t")
+        steps = 300 * self._tolerance**-0.06 * (1 + timed)
+        seconds = 3e-9 * work if work < _EXACT_WORK and not timed else steps * self._step_seconds(window)
+        return Cost(window, self._memory(window, largest), 0.01 + 5e-4 * len(case.times) + seconds)
+
+    def _peak(self, founders: float) -> tuple[float, float]:
+        """Roughly the size that the population drifts up to, and its events per unit time there."""
+        sizes = np.unique(np.geomspace(min(founders, self._top), min(self._top, 1e9), 400).astype(np.int64))
+        window = Window(np.outer(sizes, np.arange(len(self._sizes)) == 0))
+        chain = Chain(self.case, self._events, self._sizes, window, self._top, False)
+        rates = np.mean([chain.rates(self.case.end * share, instant=True) for share in (0.11, 0.37, 0.6, 0.83)], axis=0)
+        rates = rates.clip(max=1e100)
+        drift = np.array([change_in_counts(event, len(self._sizes)) @ self._sizes for event in self._events]) @ rates
+        reached = np.cumsum(gaps(1.0 * sizes) / np.maximum(drift[:-1], 1e-100)).searchsorted(self.case.end)
+        return max(founders, float(sizes[reached])), 1.3 * float(rates[:, reached].sum())
+
+    def _step_seconds(self, levels: float) -> float:
+        """Of an implicit step, with its two halves."""
+        return (6e-4 + 4e-7 * levels * len(self._sizes) ** 4) * (1 + 2 * self.case.population.uses("t"))
+
+    def _memory(self, levels: float, largest: float) -> float:
+        band = 24 * math.pow(levels, 1.5) * self._counts_twins
+        return _BYTES_PER_LEVEL * levels + band + 64 * largest * len(self.case.times)
 
     def solve(self) -> Solution:
         """Implicit steps are taken both whole and in halves, and the two results differ by more than the error."""
@@ -68,8 +92,9 @@ class Master(Solver):
         rounding = {name: _ROUNDING * (abs(values) + 1e-8) for name, values in fields.items()}
         cutoff += Cutoff(truncation_error(self.case, fields, self._top)) + Cutoff(rounding)
         for name in [name for name in fields if name != "lost"]:
-            fields[name + "_error"] = cutoff.error[name] + np.maximum(-fields[name], 0)
-            fields[name] = np.maximum(fields[name], 0)
+            values = padded(fields[name], cutoff.error[name].shape)  # the rougher run may have spread further
+            fields[name + "_error"] = cutoff.error[name] + np.maximum(-values, 0)
+            fields[name] = np.maximum(values, 0)
         achieved, shortfall = cutoff.size(fields["mean"]), None
         if achieved > self._tolerance:
             cut = fields["lost"].max() > self._tolerance / 100
@@ -133,10 +158,7 @@ class Master(Solver):
                 return taken, np.array([fine, coarse]), max(step, 1 / fastest)
         taken = room / math.ceil(room / step)
         coarse, error = chain.implicit(vectors[1], time, taken)
-        sizes, self._seconds = (
-            chain.window.counts @ self._sizes,
-            self._seconds + 3e-3 + 2e-6 * levels * len(self._sizes) ** 3,
-        )
+        sizes, self._seconds = chain.window.counts @ self._sizes, self._seconds + self._step_seconds(levels)
         mean = max(float(abs(coarse[:-2]) @ sizes), SMALLEST_MEAN)
         bulk = max(float(abs(np.cumsum(error)).max()), abs(float(error[:-2] @ sizes)) / mean)
         tails = (abs(error) / (np.maximum(abs(coarse), abs(vectors[1])) + _TAIL)).max() / _TAIL_ACCURACY
@@ -165,7 +187,7 @@ class Master(Solver):
     def _check(self, chain: Chain, time: float) -> None:
         case, levels, largest = self.case, len(chain.window), int(chain.window.counts[-1] @ self._sizes)
         self.space.progress("master equation", time / case.end)
-        memory = _BYTES_PER_LEVEL * levels + 8 * levels**1.5 * self._counts_twins + 64 * largest * len(case.times)
+        memory = self._memory(levels, largest)
         if memory > self.space.memory or self._seconds > case.settings.solver.time_limit:
             limit = (
                 f"solver.memory, {in_bytes(self.space.memory)}" if memory > self.space.memory else "solver.time_limit"
