@@ -41,6 +41,7 @@ def check_summary(case: Case, report: "Report") -> str:
             ]
         )
     largest, chosen = case.survey.reach.largest, ", chosen by auto" * (case.settings.solver.method == "auto")
+    outcome = "fall back on another method, or miss the tolerance" if chosen else "miss the tolerance"
     lines = [
         case.title,
         f"The case is sound: {len(case.times)} output times, and "
@@ -49,6 +50,7 @@ def check_summary(case: Case, report: "Report") -> str:
         *_habitat(case),
         *map(noted, (*case.notes, *size_notes(case))),
         f"Method: {report.method}{chosen}. It needs {report.cost}.",
+        *[f"That is beyond solver.memory or solver.time_limit, so the run may {outcome}."] * (not report.within_limits),
         "",
         table(["method", "states", "memory", "rough time", ""], rows),
     ]

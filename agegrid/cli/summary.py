@@ -27,7 +27,7 @@ def with_error(value: float, error: float) -> str:
         return "-"
     if value == 0 or not 1e-12 * abs(value) < error < math.inf:
         return f"{value:.8g}"
-    return f"{value:.{min(10, max(2, 1 + math.ceil(math.log10(abs(value) / error))))}g} ± {error:.1g}"
+    return f"{value:.{min(10, max(2, 1 + math.ceil(math.log10(abs(value) / error))))}g} ± {float(f'{error:.1g}'):g}"
 
 
 def noted(note: str) -> str:

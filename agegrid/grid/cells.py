@@ -44,7 +44,9 @@ class Cells:
     def _rules(self, panels: int, parts_of_knots: int) -> list[_Rule]:
         """With at least this many panels along each axis, and this many between the survey's knots."""
         found, survey = list[_Rule](), self.case.survey
-        panels = max(panels, survey.moving_breaks * _PANELS_FOR_UNLOCATED_JUMPS[len(self.shape)])
+        if survey.moving_breaks:  # each grid has other nodes, or their error would be hidden from the estimate
+            finer = min(3.0, (max(self.shape) / 8) ** 0.4)
+            panels = max(panels, round(finer * _PANELS_FOR_UNLOCATED_JUMPS[len(self.shape)]))
         for edges, width, features in zip(self.edges, self.widths, survey.positions, strict=True):
             even = subdivide(edges, -(-panels // (len(edges) - 1)))
             cuts = distinct(np.append(even, subdivide(features.knots, parts_of_knots)), 1e-9 * width)

@@ -7,13 +7,16 @@ import numpy as np
 
 from agegrid.arrays import Floats
 from agegrid.case.case import Case
+from agegrid.errors import Refusal
 from agegrid.grid.cells import released_at_a_spot
+from agegrid.grid.release import widest_cell_at_release
 from agegrid.grid.scales import resolving
 from agegrid.model.rate import Rate
 
-_POINTS, _SAMPLES = 1024, 24
+_POINTS, _SAMPLES, _SAMPLES_FOR_PATCHES = 1024, 24, 384
 # A grid this many times coarser than the model asks for is not trusted to follow a series.
 _STRETCH = 2.0
+_MOST_FOR_RELEASE = 2000
 
 
 def _affordable(cost_power: float, dimensions: int) -> tuple[int, int]:
@@ -39,15 +42,17 @@ class Spacing:
         self._spot, self._breaks = released_at_a_spot(case), [along.breaks for along in case.survey.positions]
         if self._spot and not self._rates:  # the spot's own edges need not be those of cells
             self._breaks = [np.empty(0) for _ in self._breaks]
+        self._widest_at_release = widest_cell_at_release(case)
         self._windows = [self._window(self._rates, axis) for axis in range(len(habitat.ranges))]
 
     def _along(self, rate: Rate, axis: int, positions: Floats) -> Floats:
         """[position, sample]: a rate along one axis, at scattered values of all else."""
-        population, shares = self.case.population, (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-        sizes = np.resize([1.0, 2.0, max(1.0, population.founders.mean_size)], _SAMPLES)
+        count = _SAMPLES_FOR_PATCHES if rate.uses("x") and rate.uses("y") else _SAMPLES
+        population, shares = self.case.population, (np.arange(count) + 0.5) / count
+        sizes = np.resize([1.0, 2.0, max(1.0, population.founders.mean_size)], count)
         point = self.habitat.points(shares) | {self.habitat.axes[axis]: positions[:, None]}
         point |= {"a": population.oldest(self.case.end) * (7 * shares % 1), "t": self.case.end * (5 * shares % 1)}
-        values = np.broadcast_to(rate(**point, n=sizes, singlets=sizes, doublets=0), (len(positions), _SAMPLES))
+        values = np.broadcast_to(rate(**point, n=sizes, singlets=sizes, doublets=0), (len(positions), count))
         return np.where((values >= 0) & (values < 1e100), values, 0.0)
 
     def _window(self, formulas: list[Rate], axis: int) -> float:
@@ -93,8 +98,9 @@ class Spacing:
             if self._fastest and self._spot and self._most > 3 * self._usual:
                 wanted = max(wanted, min(length / math.sqrt(2 * self._fastest * self.case.end), self._most / 2))
             count = math.ceil(min(max(needed, wanted), self._most) / first - 1e-6)
+            count = max(count, self._cells_for_release(length, first))
             period = _period((self._breaks[axis] - low) / length)
-            aligned = period * first <= 1.5 * self._most
+            aligned = period * first <= 1.5 * max(self._most, count * first * (count * first > 2 * self._most))
             # No spline follows the ridge in a pair density, so its cells are whole numbers of ours if they can be.
             nested = math.lcm(period, len(self.case.cell_edges[axis]) - 1)
             if self._pairs and nested * first <= 2.5 * self._most:
@@ -102,6 +108,17 @@ class Spacing:
             counts.append(period * math.ceil(count / period) if aligned else count)
             regular &= aligned and needed <= _STRETCH * counts[-1] * first
         return tuple(counts), regular
+
+    def _cells_for_release(self, length: float, first: int) -> int:
+        """Unlike the others, this need is met whatever it costs, as no estimate of the error would show it unmet."""
+        if self.case.settings.grid.step:
+            return 0
+        if (needed := length / self._widest_at_release) > _MOST_FOR_RELEASE:
+            raise Refusal(
+                "initial.position is so near a jump in the rates or a lethal edge, and the founders diffuse so little, "
+                "that no grid can keep them on their side. Move it, or simulate."
+            )
+        return math.ceil(needed / first - 1e-6)
 
     @property
     def half_power(self) -> float | None:

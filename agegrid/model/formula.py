@@ -23,8 +23,8 @@ VARIABLES = {
     "a2": "the partner's age, which only pair_birth has",
     "n": "the population size",
     "t": "time",
-    "x": "position, which only birth and death have, and only where space.x is set",
-    "y": "the second axis of position, which only birth and death have, and only where space.y is set",
+    "x": "position, which only birth and death may use (diffusion may not), and which needs space.x",
+    "y": "the second axis of position, which only birth and death may use, and which needs space.y",
     "singlets": "a count that only binary fission has",
     "doublets": "a count that only binary fission has",
 }

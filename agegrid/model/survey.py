@@ -12,7 +12,7 @@ from agegrid.model.rate import Rate
 from agegrid.model.reach import Reach, age_can_occur, find_reach
 from agegrid.model.scan import Features, integrate, scan
 
-_SAMPLES = 64
+_SAMPLES, _SAMPLES_FOR_PATCHES = 64, 200
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,14 @@ def _formulas(population: Population) -> list[Rate]:
 
 
 def _check_start(density: Rate, places: dict[str, Floats]) -> None:
-    grids = np.meshgrid(*places.values(), sparse=True)
-    if not density.checked(True, **dict(zip(places, grids, strict=True))).any():
-        raise density.error("this is 0 all over the habitat. Change it, or give a point as initial.position.")
+    closer = {axis: np.linspace(along[0], along[-1], _SAMPLES_FOR_PATCHES) for axis, along in places.items()}
+    for points in (places, closer):
+        if density.checked(True, **dict(zip(points, np.ix_(*points.values()), strict=True))).any():
+            return
+    raise density.error(
+        "this is 0 all over the habitat, or all but patches too small to find. "
+        "Change it, or give a point as initial.position."
+    )
 
 
 def _others(population: Population, rate: Rate, name: str, end: float, sizes: Floats) -> dict[str, Floats]:

@@ -86,7 +86,10 @@ def rates_seconds(case: Case, grid: Cohorts, levels: float) -> float:
             seconds += 3e-7 * samples * (grid.cohort_steps if changing else distinct)
         else:
             seconds += 3e-8 * samples * (grid.steps if changing else 1)
-    kernels = distinct if grid.cells.habitat.diffusion.variables else 2
+    diffusion = grid.cells.habitat.diffusion.checked(False, a=np.linspace(0, population.oldest(case.end), 200))
+    # Where it takes a few values, only the cohorts that pass from one to another have kernels of their own.
+    values = len(np.unique(diffusion))
+    kernels = distinct if values > 20 else min(distinct, 2 * values + 3 * (values - 1) * off_lattice**0.5)
     return seconds + kernels * sum(1e-4 + 1.5e-9 * count**3 for count in grid.cells.shape)
 
 

@@ -15,6 +15,7 @@ class Report:
     cost: Cost
     costs: dict[str, Cost]  # of every method that applies
     reasons: dict[str, str]  # why a method does not apply, or why `auto` would pass it over
+    within_limits: bool = True  # of memory, and of time where there is a tolerance
 
 
 def check(case: Case, progress: Progress | None = None) -> Report:
@@ -39,7 +40,9 @@ def check(case: Case, progress: Progress | None = None) -> Report:
                     "\n".join(["no method can give the size distribution.", *map(": ".join, reasons.items())])
                 )
             asked = choices[0]
-    return Report(asked, costs[asked], costs, reasons)
+    cost, timed = costs[asked], case.tolerance and case.settings.solver.method != "montecarlo"
+    fits = cost.memory <= space.memory and not (timed and cost.seconds > case.settings.solver.time_limit)
+    return Report(asked, cost, costs, reasons, fits)
 
 
 def _quote(case: Case, space: Workspace, name: str) -> Cost:

@@ -51,7 +51,8 @@ class Budget:
     def objection(self, cost: Cost) -> str:
         if cost.memory > (memory := self.solver.space.memory):
             return f"{cost}, and solver.memory allows {in_bytes(memory)}"
-        return f"{cost}, and solver.time_limit leaves {in_time(max(0.0, self._seconds_left(cost)))}"
+        limit = "solver.time_limit" + ", or simulation's time if that is less," * callable(self.allowance)
+        return f"{cost}, and {limit} leaves {in_time(max(0.0, self._seconds_left(cost)))}"
 
 
 def first_grids(solver: GridSolver, count: int = FEWEST_GRIDS) -> list[int]:

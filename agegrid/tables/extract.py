@@ -47,6 +47,7 @@ class Extract:
     columns: dict[str, str]  # what each was taken from, in words
     notes: list[str]
     warnings: list[str]
+    in_shares: bool = False  # the values had signs such as %, and are divided already
 
 
 def extract(sheet: Sheet, request: Request) -> Extract:
@@ -100,6 +101,7 @@ class _Reader:
             columns={key: self.header.describe(self.places[key]) for key in sorted(self.places, key="age".__ne__)},
             notes=self.notes,
             warnings=[] if self.request.by_age else list(unused_columns(self.header, data, self.places, self.request)),
+            in_shares=any(_cell(row, self.value).endswith(("%", "‰")) for row in data[:20]),
         )
 
     def _unmarked(self, row: Row) -> Row:

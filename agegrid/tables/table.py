@@ -92,11 +92,21 @@ def _by_age(taken: Extract, request: Request, origin: str) -> Table:
             summary += f", at a mean age of {births @ (starts[1:] + starts[:-1]) / 2 / births.sum():.4g}"
     else:
         summary += f"life expectancy {time_lived(starts, rates):.5g} at age {starts[0]:.6g}"
-    per_thousand = request.kind != "lx" and bool(re.search(r"(per|je|pour|/) ?(1[ ,.]?000|thousand)|‰", header.lower()))
-    inflated = (life.inflated or per_thousand) and request.per is None
+    per = None if request.kind == "lx" or request.per or taken.in_shares else _base_named(header.lower())
+    if per and per != 1000:
+        warnings.append(f"{taken.columns['column']} seems to be per {per:,}, and was read as per 1. Set per = {per}.")
+    inflated = request.per is None and (per == 1000 or (life.inflated and not per))
     data: dict[str, list[Any]] = {"age": taken.labels, "value": taken.values}
     notes = (*taken.notes, *life.notes)
     return Table(request.kind, life.steps, data, origin, summary, notes, tuple(warnings), life.closed_at, inflated)
+
+
+def _base_named(header: str) -> int | None:
+    """The 100 of "qx (%)", or the 1000 of "1000qx" or "deaths per 1,000"."""
+    words = {"%|per ?cent|prozent|pour ?cent": 100, "‰|per ?mil(le)?\\b|promille|thousand|tausend|pour mille": 1000}
+    if power := re.search(r"(?<![\d.,])(100|10{0,2}[ ,.']?000|1([ ,.']?000){2})(?![ ,.']?\d)", header):
+        return int(re.sub(r"\D", "", power[1]))
+    return next((base for pattern, base in words.items() if re.search(pattern, header)), None)
 
 
 def _durations(taken: Extract, request: Request, origin: str) -> Table:
@@ -121,6 +131,10 @@ def _durations(taken: Extract, request: Request, origin: str) -> Table:
     if re.search(r"\((event|status|observed|divided|died|dead)", taken.columns.get("censored", "").lower()):
         problem = "usually has 1 for a time that was seen to end. If so, name it with observed, not censored."
         warnings.append(f"{taken.columns['censored']} {problem}")
+    apart = len(times) > 4 and taken.rows[-1] - taken.rows[-2] > 1 and taken.rows[-2] - taken.rows[0] == len(times) - 2
+    if apart or (len(times) > 10 and times[-1] > 0.5 * times[:-1].sum()):
+        fix = "If it is a total or an average, delete it."
+        warnings.append(f"row {taken.rows[-1]} stands apart, and its {times[-1]:g} was read as a time. {fix}")
     if (seen := int((~censored).sum())) < 20:
         warnings.append(f"only {seen} time(s) were seen to end, so the hazard is rough.")
     if (

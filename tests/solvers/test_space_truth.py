@@ -128,3 +128,37 @@ def test_the_closure_refuses_twins_on_many_cells_before_it_allocates():
     )
     with pytest.raises(agegrid.Refusal, match="moves in space"):
         agegrid.solve(case)
+
+
+def by_a_border(position, method):
+    return agegrid.Case(
+        model={"birth": "1.5 * (x < 5)", "death": 0.5},
+        initial={"position": position},
+        space={"x": [0, 10]},
+        time={"end": 2},
+        solver={"method": method, "tolerance": 1e-2, "seed": 1},
+    )
+
+
+@pytest.mark.parametrize(("position", "growth"), [(4.8, 1), (4.93, 1), (5.06, -0.5)])
+def test_founders_that_stand_still_stay_on_their_side_of_a_jump(position, growth):
+    assert float(agegrid.solve(by_a_border(position, "meanfield"))["mean"][-1]) == pytest.approx(np.exp(2 * growth))
+
+
+def test_founders_too_near_a_jump_are_left_to_simulation():
+    with pytest.raises(agegrid.Refusal, match="position is so near"):
+        agegrid.solve(by_a_border(4.9999, "meanfield"))
+    assert float(agegrid.solve(by_a_border(4.9999, "auto"))["mean"][-1]) == pytest.approx(np.exp(2), rel=1e-2)
+
+
+def test_the_estimate_covers_the_weight_of_a_small_round_patch():
+    ponds = "((x - 27.3)^2 + (y - 28.4)^2 < 25) / 25 + ((x - 80)^2 + (y - 43.3)^2 < 0.49) / 0.49"
+    case = agegrid.Case(
+        model={"birth": "1.0 * (x > 60)"},
+        initial={"position": {"density": ponds}},
+        space={"x": [0, 100], "y": [0, 100]},
+        time={"end": 1},
+        solver={"method": "meanfield", "tolerance": 0.1},
+    )
+    result = solve_quietly(case).isel(t=-1)
+    assert abs(result["mean"] - (1 + np.e) / 2) <= 3 * result["mean_error"]

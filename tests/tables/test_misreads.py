@@ -88,3 +88,19 @@ def test_limits(table_in, tmp_path):
         large.truncate(sheets.LARGEST_FILE + 1)
     with pytest.raises(agegrid.CaseError, match="bytes at most"):
         table_in("", file=tmp_path / "large.csv")
+
+
+@pytest.mark.parametrize(
+    ("header", "per"), [("qx (%)", 100), ("qx percent", 100), ("1000qx", 1000), ("qx per 100 000", 100_000)]
+)
+def test_a_header_that_names_a_base_is_heeded(header, per, table_in):
+    text = f"age,{header}\n0,0.5\n1,0.2\n"
+    assert any(f"per = {per}." in note for note in table_in(text, "qx", column=2).notes)
+    assert not any("per = " in note for note in table_in(text, "qx", column=2, per=per).notes)
+
+
+@pytest.mark.parametrize("ending", [",\n,21", ",700"])
+def test_an_unlabelled_summary_under_the_times_is_pointed_out(ending, table_in):
+    text = "id,hours\n" + "".join(f"{k},{10 + k}\n" for k in range(25))
+    assert any("stands apart" in note for note in table_in(text + ending, "durations", column="hours").notes)
+    assert not table_in(text, "durations", column="hours").notes

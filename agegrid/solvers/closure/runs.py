@@ -19,7 +19,7 @@ from agegrid.solvers.truncation import highest_size
 
 _STYLE = MeshStyle(cells=4, most_cells=30, usual_steps=20, cost_power=2.6)
 _SECONDS_PER_VALUE, _SECONDS_PER_CALL, _BYTES_PER_VALUE = 6e-9, 2e-3, 130
-_LIMITS = "beyond solver.memory or solver.time_limit"
+_LIMITS = "beyond solver.memory or the time allowed, which is solver.time_limit at most"
 
 
 class Run(NamedTuple):

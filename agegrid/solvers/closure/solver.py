@@ -124,7 +124,8 @@ class Closure(GridSolver):
         if self._given:
             return f"The closure of order {self._given} is no closer than that. Raise solver.order, or remove it."
         reason = self._family.failure or "it has no higher order."
-        return f"The closure converges slowly here, and {reason} Simulation may be cheaper: --method auto decides."
+        other = " Simulation may be cheaper: --method auto decides." * (self.case.settings.solver.method != "auto")
+        return f"The closure converges slowly here, and {reason}{other}"
 
     def attributes(self) -> dict[str, Any]:
         maturity = self._family.maturity
@@ -140,4 +141,4 @@ def _stepping_error(values: Floats, accuracy: float) -> Floats:
     size, axes = np.nan_to_num(abs(values), posinf=0) + 1e-300, tuple(range(1, values.ndim))
     peak = size.max(axis=axes, keepdims=True)
     width, deviations = (size / peak).sum(axis=axes[:1], keepdims=True), np.sqrt(2 * (np.log(peak) - np.log(size)))
-    return np.asarray(size * np.minimum(1.0, accuracy * (0.2 + 0.1 * width + deviations**5 / 3)))
+    return np.asarray((size - 1e-300) * np.minimum(1.0, accuracy * (0.2 + 0.1 * width + deviations**5 / 3)))

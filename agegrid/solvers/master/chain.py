@@ -30,7 +30,14 @@ _ERROR_WEIGHTS = _STAGES[-1] - np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 
 
 @leaf_kernel
 def _uniformise(
-    term: Floats, other: Floats, total: Floats, chances: Floats, stays: Floats, moves: Floats, sources: Ints, exits: Floats
+    term: Floats,
+    other: Floats,
+    total: Floats,
+    chances: Floats,
+    stays: Floats,
+    moves: Floats,
+    sources: Ints,
+    exits: Floats,
 ) -> None:
     for chance in chances:
         for level in range(len(total)):
