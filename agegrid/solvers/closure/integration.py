@@ -21,7 +21,7 @@ from agegrid.solvers.closure.fluxes import (
     unit_flux,
 )
 from agegrid.solvers.closure.marginals import BELOW, SITE, UNITS, Rows, Span, contract, profile
-from agegrid.team import SIZE, meet
+from agegrid.team import meet
 
 FINISHED, PAUSED, LEAKING = range(3)
 # Columns of the table of events. HANDED is the first row of the event's flux, which others may share.
@@ -56,6 +56,26 @@ class Links(NamedTuple):
     exits: Floats  # [0 or 1, flux, level]: the weight of leaks from the window, and of all losses
     free: Floats  # [class, mix, level]: the units that are not tagged
     ways: Floats  # [mix, level]: the ordered ways to pick those that are
+
+
+class Border(NamedTuple):
+    """One thread's place among the others. The levels that any of them needs from another are numbered in order."""
+
+    first_vector: int
+    first_given: int
+    given: Ints  # its own levels among those
+    taken: Ints  # the numbers of those that it needs
+
+
+@inner_kernel
+def _exchange(gate: Ints, border: Border, handed: Floats, width: int, passed: Floats) -> None:
+    for row in range(len(handed)):
+        for index in range(len(border.given)):
+            passed[unsigned(border.first_given + index), row] = handed[row, unsigned(border.given[index])]
+    meet(gate)
+    for row in range(len(handed)):
+        for index in range(len(border.taken)):
+            handed[row, unsigned(width + index)] = passed[unsigned(border.taken[index]), row]
 
 
 @inner_kernel
@@ -169,32 +189,32 @@ def _finish_stage(
 
 @leaf_kernel
 def advance(
-    member: int,
     gate: Ints,
     rows: Rows,
     orders: Ints,  # [system]: its order, its first row, and the first of its fluxes by cell
     overall: Floats,
     fluxes: Ints,  # the one after these is of arrivals, if there are any
     weights: Floats,
+    stages: Floats,
+    allowed: Floats,  # the error and the leak in one step, the evaluations in one call, and the stable step
     links: Links,
+    border: Border,
+    levels: int,  # of this thread
     rates: Floats,  # [rate, site, level]
     shapes: Floats,
     by_level: Floats,
-    levels: int,
-    stages: Floats,
-    allowed: Floats,  # the error and the leak in one step, the evaluations in one call, and the stable step
     states: Floats,
     handed: Floats,  # [flux, row, level]
     all_handed: Floats,  # the same as one matrix
     work: Floats,
     phi: Floats,
     found: Floats,
+    passed: Floats,  # [parity, level, row]: fluxes on their way between threads
     sums: Floats,  # [parity, vector, which], so that no total depends on the number of threads
     clock: Floats,
 ) -> int:
     """Steps as long as stability and accuracy allow, until the clock runs out."""
-    vectors, chance, status = -(-levels // LANES), orders[-1, 1], FINISHED
-    span = LANES * (member * vectors // gate[SIZE]), LANES * ((member + 1) * vectors // gate[SIZE])
+    span, chance, status = (variable(0), LANES * -(-levels // LANES)), orders[-1, 1], FINISHED
     remaining, step, lost, evaluations, parity = clock[REMAINING], clock[STEP], 0.0, 0, 0
     while remaining > 0 and status == FINISHED:
         parity, taken = 1 - parity, 0.0
@@ -213,11 +233,11 @@ def advance(
                     fastest = 0.0
                     for level in range(at, at + LANES):
                         fastest = max(fastest, found[_FASTEST, level])
-                    sums[parity, at // LANES, _FASTEST] = fastest
-            meet(gate)
+                    sums[parity, border.first_vector + at // LANES, _FASTEST] = fastest
+            _exchange(gate, border, all_handed, states.shape[2], passed[number % 2])
             if number == 0:
                 fastest = 1e-300
-                for vector in range(vectors):
+                for vector in range(sums.shape[1]):
                     fastest = max(fastest, sums[parity, vector, _FASTEST])
                 step = min(step, allowed[3] / fastest)
                 taken = remaining / math.ceil(min(remaining / step, 1e18))
@@ -231,11 +251,11 @@ def advance(
                 for level in range(at, at + LANES):
                     error += by_level[ERROR_WEIGHT, level] * abs(found[_ERROR, level])
                     leak, leaving = leak + found[_LEAK, level], leaving + found[_LOST, level]
-                total = sums[parity, at // LANES]
+                total = sums[parity, border.first_vector + at // LANES]
                 total[_ERROR], total[_LEAK], total[_LOST] = error, leak, leaving
                 for which in range(_ERROR, _LOST + 1):
                     put(found, which, at, 0.0)
-            meet(gate)
+        meet(gate)
 
         error, leak, leaving, evaluations = 1e-300, 0.0, 0.0, evaluations + len(stages)
         for total in sums[parity]:
@@ -251,7 +271,5 @@ def advance(
                     put(states[_START], index, at, get(states[_STAGE], index, at))
         if status == FINISHED and remaining > 0 and evaluations >= allowed[2]:
             status = PAUSED
-    meet(gate)
-    if member == 0:
-        clock[REMAINING], clock[STEP], clock[LOST], clock[EVALUATIONS] = remaining, step, lost, evaluations
+    clock[REMAINING], clock[STEP], clock[LOST], clock[EVALUATIONS] = remaining, step, lost, evaluations
     return status

@@ -1,7 +1,7 @@
 """The closure's unknowns as kernels see them, and the closing rule itself.
 
 Matrices are [row, level]. A row is a multiset s of sites, and holds rho(s): the chance of the level, and that
-units picked at random from their classes are on s. A thread works on its own span of the levels.
+units picked at random from their classes are on s. Each thread has its own, for a part of the levels.
 """
 
 from typing import NamedTuple

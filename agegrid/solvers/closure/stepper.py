@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from agegrid import lanes
 from agegrid.arrays import Floats, Ints, starts
 from agegrid.grid.averages import Rates
-from agegrid.grid.events import ARRIVAL, DOUBLET, NOBODY, SINGLET, Event, change_in_counts
+from agegrid.grid.events import ARRIVAL, DOUBLET, NOBODY, SINGLET, Event
 from agegrid.grid.window import NEGLIGIBLE, Window
 from agegrid.solvers.closure import integration
 from agegrid.solvers.closure.fluxes import EVEN, IS_BEREAVED, LEAVES, STAYS
+from agegrid.solvers.closure.parts import Part, divide
 from agegrid.solvers.closure.state import State
 from agegrid.team import Team
 
-_VALUES_PER_THREAD = 2500
+_VALUES_PER_THREAD = 4000
 _VALUES_BETWEEN_RETURNS = 6e7
 _WITHIN_TWINS = 2  # the rate after BIRTH and DEATH: of pair births within one pair of twins
 
@@ -32,7 +34,7 @@ class _Wiring:
     fluxes: Ints
     weights: Floats
     flux_of_event: Ints
-    links: integration.Links
+    parts: list[Part]
 
 
 @dataclass
@@ -52,43 +54,46 @@ class Stepper:
         unit_rates, shapes, fastest = self._rates(state, rates)
         by_class = [unit_rates[:, state.site_class == group] for group in range(len(self.class_sizes))]
         highest = [each.max(axis=1, initial=0.0) for each in by_class]
-        wiring = self._wired(state, [each.any(axis=1).tolist() for each in highest])
+        threads = min(self.team.size, -(-levels // lanes.LANES), 1 + levels * rows // _VALUES_PER_THREAD)
+        wiring = self._wired(state, [each.any(axis=1).tolist() for each in highest], threads)
         for flux, weight in zip(wiring.fluxes, wiring.weights, strict=True):
             rate, group = flux[:2].tolist()
             fastest += state.order * weight * highest[group][rate]
             flux[EVEN] = (by_class[group][rate] == highest[group][rate]).all()
         orders, handed_rows = _layout(state)
-        wiring.links.events[:, integration.HANDED] = wiring.flux_of_event * handed_rows
+        wiring.parts[0].links.events[:, integration.HANDED] = wiring.flux_of_event * handed_rows  # they share it
 
-        width, vectors, sizes = (
-            lanes.width_for(levels),
-            -(-levels // lanes.LANES),
-            state.window.counts @ self.class_sizes,
-        )
-        by_level, found = lanes.zeros(2, 4, width)
+        sizes = state.window.counts @ self.class_sizes
         error_weight = (1 + sizes / max(abs(state.systems[-1][0]) @ sizes, 1e-12)) / 2  # the mean counts relatively
-        by_level[:3, :levels] = rates.arrival, fastest, error_weight
-        states, handed = lanes.zeros(4, rows, width), lanes.zeros(wiring.links.exits.shape[1], handed_rows, width)
-        np.concatenate(state.systems, out=states[0, :, :levels])
+        by_level, values = np.array([rates.arrival, fastest, error_weight]), np.concatenate(state.systems)
         contracted = len(state.tuples) if len(shapes) else state.tuples.start[state.order]
         stages, stable = (
             (integration.RUNGE_KUTTA, integration.RUNGE_KUTTA_STEP)
             if self.accuracy
             else (integration.SERIES, integration.SERIES_STEP)
         )
-        evaluations = _VALUES_BETWEEN_RETURNS / (width * rows * (1 + 4 * len(shapes)))
+        evaluations = _VALUES_BETWEEN_RETURNS / (lanes.width_for(levels) * rows * (1 + 4 * len(shapes)))
         allowed = np.array([self.accuracy or np.inf, 1000 * NEGLIGIBLE, evaluations, stable])
-        clock = np.array([duration, self.step, 0.0, 0.0])
-        status = self.team.run(
-            min(vectors, 1 + levels * rows // _VALUES_PER_THREAD),
-            integration.advance,
-            *(state.rows, orders, state.overall_profile(), wiring.fluxes, wiring.weights, wiring.links),
-            *(lanes.widened(unit_rates), lanes.widened(shapes), by_level, levels, stages, allowed),
-            *(states, handed, handed.reshape(-1, width), lanes.zeros(3, contracted + 2, width)),
-            *(lanes.zeros(len(state.site_class), width), found, np.zeros((2, vectors, 8)), clock),
-        )
-        remaining, self.step, lost, evaluations = clock.tolist()
-        self.evaluations, values = int(evaluations), states[0, :, :levels].copy()
+        model = state.rows, orders, state.overall_profile(), wiring.fluxes, wiring.weights, stages, allowed
+        fluxes, passed = wiring.parts[0].links.exits.shape[1], sum(len(part.border.given) for part in wiring.parts)
+        shared = lanes.zeros(2, passed, fluxes * handed_rows), lanes.zeros(2, -(-levels // lanes.LANES), 8)
+
+        def advance_part(member: int, gate: Ints) -> tuple[int, list[float]]:
+            part, clock = wiring.parts[member], np.array([duration, self.step, 0.0, 0.0])
+            count, width = part.levels.stop - part.levels.start, part.links.ways.shape[1]
+            states = lanes.zeros(4, rows, width)
+            handed = lanes.zeros(fluxes, handed_rows, lanes.width_for(width + len(part.border.taken)))
+            states[0, :, :count] = values[:, part.levels]
+            rated = (lanes.widened(each[..., part.levels]) for each in (unit_rates, shapes, by_level))
+            work = [lanes.zeros(*shape, width) for shape in ((3, contracted + 2), (len(state.site_class),), (4,))]
+            own = part.links, part.border, count, *rated, states, handed, handed.reshape(-1, handed.shape[2]), *work
+            arguments: tuple[Any, ...] = gate, *model, *own, *shared, clock
+            status = integration.advance(*arguments)
+            values[:, part.levels] = states[0, :, :count]
+            return status, clock.tolist()
+
+        status, (remaining, self.step, lost, evaluations) = self.team.run(threads, advance_part)
+        self.evaluations = int(evaluations)
         systems = [values[first : first + len(rho)] for first, rho in zip(orders[:, 1], state.systems, strict=True)]
         return state.with_systems(systems, lost), remaining, status == integration.LEAKING
 
@@ -116,43 +121,25 @@ class Stepper:
             rates.pair.max(axis=(1, 2)) * size * (size - 1) / 2,
         )
 
-    def _wired(self, state: State, happens: list[list[bool]]) -> _Wiring:
+    def _wired(self, state: State, happens: list[list[bool]], threads: int) -> _Wiring:
         """For the events whose rate, happens[class][rate], is not zero in this step."""
         events = [*self.events]
         if len(happens[0]) > _WITHIN_TWINS and DOUBLET in state.class_kind:
             events.append(Event(-1, 1.0, DOUBLET, DOUBLET, SINGLET, 1))  # the last of the rates
         events = [event for event in events if event.rate == ARRIVAL or happens[event.kind][event.rate]]
-        if self._wiring and self._wiring.window is state.window and self._wiring.events == events:
-            return self._wiring
+        last = self._wiring
+        if last and last.window is state.window and last.events == events and len(last.parts) == threads:
+            return last
         fluxes: dict[_Flux, float] = {}
         for event in (event for event in events if event.rate != ARRIVAL):
             fluxes[_flux(event)] = fluxes.get(_flux(event), 0.0) + event.weight
         breeding = {_flux(event) for event in events if event.newborns}
         table = np.array([(*flux, flux in breeding, 0) for flux in fluxes], dtype=np.int64).reshape(-1, 5)
         flux_of = [len(fluxes) if event.rate == ARRIVAL else list(fluxes).index(_flux(event)) for event in events]
-        weights, links = np.array(list(fluxes.values()), dtype=float), self._links(state, events, flux_of)
-        self._wiring = _Wiring(state.window, events, table, weights, np.array(flux_of, dtype=np.int64), links)
+        weights = np.array(list(fluxes.values()), dtype=float)
+        parts = divide(state, events, flux_of, self.class_sizes, self.top, threads)
+        self._wiring = _Wiring(state.window, events, table, weights, np.array(flux_of, dtype=np.int64), parts)
         return self._wiring
-
-    def _links(self, state: State, events: list[Event], flux_of: list[int]) -> integration.Links:
-        window, levels, width = state.window, len(state.window), lanes.width_for(len(state.window))
-        sources, exits = np.full((len(events), width), -1), lanes.zeros(2, max(flux_of, default=-1) + 1, width)
-        for source, event, flux in zip(sources, events, flux_of, strict=True):
-            after = window.counts + change_in_counts(event, len(self.class_sizes))
-            target = window.find(after)
-            source[target[target >= 0]] = np.flatnonzero(target >= 0)
-            exits[0, flux, :levels] += event.weight * ((target < 0) & (after @ self.class_sizes <= self.top))
-            exits[1, flux, :levels] += event.weight * (target < 0)
-        ways = lanes.widened(state.ways)
-        gains, weights = lanes.zeros(len(events), *ways.shape), np.array([event.weight for event in events])
-        np.divide((weights[:, None] * (sources >= 0))[:, None], ways, out=gains, where=ways > 0)
-        by_vector = sources.reshape(len(events), width // lanes.LANES, lanes.LANES)
-        firsts = by_vector - np.arange(lanes.LANES)
-        runs = np.where(by_vector >= 0, firsts, -1).max(axis=2)
-        runs[((firsts != runs[..., None]) & (by_vector >= 0)).any(axis=2) | (runs > width - lanes.LANES)] = -1
-        free = lanes.widened(np.maximum(window.counts.T[:, None] - state.rows.tagged.T[..., None], 0))
-        table = np.array([(0, event.newborn_kind, event.newborns) for event in events], dtype=np.int64).reshape(-1, 3)
-        return integration.Links(table, np.maximum(sources, 0), runs, gains, exits, free, ways)
 
 
 def _layout(state: State) -> tuple[Ints, int]:

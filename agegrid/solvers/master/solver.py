@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from agegrid.arrays import Floats, gaps, padded, sums_by
+from agegrid.arrays import Floats, padded, sums_by
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.errors import Refusal
 from agegrid.grid.events import change_in_counts, list_events, unit_sizes
@@ -68,7 +68,7 @@ class Master(Solver):
         rates = np.mean([chain.rates(self.case.end * share, instant=True) for share in (0.11, 0.37, 0.6, 0.83)], axis=0)
         rates = rates.clip(max=1e100)
         drift = np.array([change_in_counts(event, len(self._sizes)) @ self._sizes for event in self._events]) @ rates
-        reached = np.cumsum(gaps(1.0 * sizes) / np.maximum(drift[:-1], 1e-100)).searchsorted(self.case.end)
+        reached = np.cumsum(np.diff(sizes) / np.maximum(drift[:-1], 1e-100)).searchsorted(self.case.end)
         return max(founders, float(sizes[reached])), 1.3 * float(rates[:, reached].sum())
 
     def _step_seconds(self, levels: float) -> float:
