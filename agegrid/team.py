@@ -7,7 +7,7 @@ use here: their default threading layer aborts the process when two solves run a
 import ctypes
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -19,7 +19,8 @@ from agegrid.compiled import atomic_add, atomic_read, call_procedure, inner_kern
 Result = TypeVar("Result")
 
 # Slots of the gate, an int64 array. The busy ones are a cache line apart.
-SIZE, _YIELD, _ABANDONED, _ARRIVED, _OPENED, _CLAIMED = 0, 1, 2, 8, 16, 24
+SIZE, _YIELD, _ABANDONED, _ARRIVED, _OPENED, _CLAIMED = 0, 1, 2, 16, 32, 48
+_APART = 16
 _SPINS_BEFORE_YIELDING = 2000
 
 
@@ -36,20 +37,26 @@ def _yield_address() -> int:
 
 
 @inner_kernel
-def claim(gate: Ints) -> int:
-    """The number of the next task that nobody has taken since the team last met."""
-    return atomic_add(gate, _CLAIMED, 1)  # type: ignore[no-any-return]
+def claim(gate: Ints, member: int, tasks: int) -> int:
+    """A task that nobody has taken since the team last met, or -1.
+
+    Each member starts with the same tasks every time, so that their data stay in its cache. Then it helps the others.
+    """
+    for offset in range(gate[SIZE]):
+        owner = (member + offset) % gate[SIZE]
+        task = owner + gate[SIZE] * atomic_add(gate, _CLAIMED + _APART * owner, 1)
+        if task < tasks:
+            return int(task)
+    return -1
 
 
 @inner_kernel
 def meet(gate: Ints) -> None:
     """Wait until every member of the team has come here."""
-    if gate[SIZE] == 1:
-        gate[_CLAIMED] = 0
-        return
     opened = atomic_read(gate, _OPENED)
     if atomic_add(gate, _ARRIVED, 1) == gate[SIZE] - 1:
-        gate[_CLAIMED] = 0
+        for member in range(gate[SIZE]):
+            gate[_CLAIMED + _APART * member] = 0
         atomic_add(gate, _ARRIVED, -gate[SIZE])
         atomic_add(gate, _OPENED, 1)
     spins = 0
@@ -69,7 +76,7 @@ class Team:
 
     def run(self, members: int, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call `function(member, gate, *arguments)` on that many threads, and return member 0's result."""
-        gate = np.zeros(32, dtype=np.int64)
+        gate = np.zeros(_CLAIMED + _APART * self.size, dtype=np.int64)
         gate[SIZE], gate[_YIELD] = max(1, min(members, self.size)), self._yield
         if gate[SIZE] == 1:
             return function(0, gate, *arguments)
@@ -89,6 +96,11 @@ class Team:
         finally:
             gate[_ABANDONED] = 1  # after Ctrl-C, nobody is left waiting for this thread
         return result
+
+    def each(self, jobs: Sequence[Callable[[], Result]], together: bool) -> list[Result]:
+        """The results of separate jobs, which are done side by side if they are large enough to gain by it."""
+        others = [self.pool.submit(job) for job in jobs[1:]] if together and self.size > 1 else None
+        return [job() for job in jobs] if others is None else [jobs[0](), *(other.result() for other in others)]
 
     def close(self) -> None:
         self.pool.shutdown(cancel_futures=True)

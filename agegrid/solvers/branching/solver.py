@@ -1,6 +1,7 @@
 """The `branching` method."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,8 @@ from agegrid.solvers.branching.generating import GeneratingFunction, rows_needed
 from agegrid.solvers.branching.inversion import BYTES_PER_SIZE, distribution
 from agegrid.solvers.meanfield.means import mean_cost, mean_march
 from agegrid.solvers.observables import size_fields, stacked
+
+_SECONDS_FOR_A_LOOK = 2.0
 
 
 class Branching(GridSolver):
@@ -29,7 +32,7 @@ class Branching(GridSolver):
                 cells=8 if case.cell_edges else 12, most_cells=1500, usual_steps=80, cost_power=2.0, always_apart=True
             ),
         )
-        self._aliased = np.zeros(len(case.times))
+        self._aliased, self._looked = np.zeros(len(case.times)), dict[int, Fields]()
         self._points = np.full(len(case.times), 64)
         for grid in self.mesh.grids(self.mesh.first):
             for steps in (march := mean_march(case, grid, space.team)):
@@ -37,12 +40,20 @@ class Branching(GridSolver):
                     62, max(6, math.ceil(math.log2(1.5 * march.alive.sum() + 1)))
                 )
 
+    def first_look(self, affordable: Callable[[Cost], bool]) -> None:
+        """The mean does not tell how long the tail is, but one coarse run does."""
+        cost = self.cost(first := self.mesh.first)
+        if self.case.tolerance and cost.seconds < _SECONDS_FOR_A_LOOK and affordable(cost):
+            self._looked[first] = self.run(first)
+
     def cost(self, refinement: int) -> Cost:
         grids, points = self.mesh.grids(refinement), float(self._points.max())
         cells = [grid.steps * (len(grid) - grid.steps / 2 + 20.0) for grid in grids]
         evaluated = min(2 * points, 100 + 30 * math.log2(points))
         seconds = (3e-3 + 4e-7 * points) * len(grids)
-        memory = 32 * max(cells) + BYTES_PER_SIZE * points * (1 + len(self.case.times))
+        memory = 32 * max(cells) + BYTES_PER_SIZE * points * (1 + len(self.case.times)) * (
+            1.6 if self.case.tolerance else 1
+        )
         for grid in grids:
             rows, hops = (
                 min(rows_needed(self.case, grid) * grid.steps, grid.cohort_steps),
@@ -54,6 +65,8 @@ class Branching(GridSolver):
         return Cost(points, memory, seconds) + mean_cost(self.case, grids + grids)
 
     def run(self, refinement: int) -> Fields:
+        if refinement in self._looked:
+            return self._looked.pop(refinement)
         case, by_time, grids = self.case, {}, self.mesh.grids(refinement)
         allowed, task = (
             (case.tolerance or 1e-4 * DEFAULT_TOLERANCE) / 1000,

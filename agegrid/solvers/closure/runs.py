@@ -18,7 +18,8 @@ from agegrid.solvers.observables import stacked
 from agegrid.solvers.truncation import highest_size
 
 _STYLE = MeshStyle(cells=4, most_cells=30, usual_steps=20, cost_power=2.6)
-_SECONDS_PER_VALUE, _SECONDS_PER_CALL, _BYTES_PER_VALUE = 6e-9, 2e-3, 130
+_SECONDS_PER_VALUE, _SECONDS_PER_CALL, _BYTES_PER_VALUE = 3e-9, 1.5e-3, 78
+_VALUES_IN_CACHE = 400_000
 _LIMITS = "beyond solver.memory or the time allowed, which is solver.time_limit at most"
 
 
@@ -62,8 +63,10 @@ class Runs:
         crowded = finer * self._sites_per_cohort(run.refinement) / per_cohort
         values = LANES * np.ceil(levels / LANES) * _rows(sites * crowded, run.order)
         work = float(np.maximum(evaluations, 10 * finer) @ values) * (1 if self.accuracy(run.order) else 8)
-        seconds = self._seconds(work, run) + _SECONDS_PER_CALL * len(levels) * max(1.0, finer)
-        memory = _BYTES_PER_VALUE * values.max() + 24 * result_bytes(self.case, levels.max())
+        seconds = self._seconds(work, run) * (1 + (values.max() > _VALUES_IN_CACHE))
+        seconds += _SECONDS_PER_CALL * len(levels) * max(1.0, finer)
+        results = (24 if self.case.tolerance else 3) * result_bytes(self.case, levels.max())
+        memory = self._bytes(values.max(), run) + results
         memory += 16 * (sites.max() * crowded) ** max(age_axes_asked(self.case))
         if self.mesh.spacing:
             grids = self.mesh.grids(run.refinement)
@@ -79,6 +82,11 @@ class Runs:
         """Of the kernels that move one unit between its sites, which are built before the first step."""
         entries = self._sites_per_cohort(run.refinement) ** 2
         return Cost(entries, 40 * entries, 2e-8 * entries * self.mesh.steps(run.refinement))
+
+    def _bytes(self, values: float, run: Run) -> float:
+        population = self.case.population
+        two_classes = run.maturity is not None or population.has_twins
+        return values * _BYTES_PER_VALUE * (1 + 0.7 * two_classes + 0.25 * bool(population.habitat))
 
     def _seconds(self, values: float, run: Run) -> float:
         population = self.case.population
@@ -112,7 +120,7 @@ class Runs:
             ahead = effort.evaluations * values / effort.duration * (span - done) / 2 if effort.duration else 0.0
             # A run of order 1 is a small part of any solve.
             seconds = self._seconds(work + ahead, run) * (8 if run.order == 1 else 1)
-            if affordable and not affordable(least := Cost(values, _BYTES_PER_VALUE * values, seconds)):
+            if affordable and not affordable(least := Cost(values, self._bytes(values, run), seconds)):
                 self.spent += self._seconds(work, run)
                 raise Refusal(f"with {effort.levels:,} levels at t = {effort.time:.3g} it needs {least}, {_LIMITS}.")
 

@@ -1,6 +1,7 @@
 """List the flows between the hierarchy's blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from agegrid.arrays import Ints, starts
 from agegrid.grid.events import ARRIVAL, DOUBLET, NOBODY, SINGLET, Event, change_in_counts
-from agegrid.grid.packed import UNAFFECTED
+from agegrid.grid.packed import UNAFFECTED, Changes
 from agegrid.solvers.hierarchy import sweep
 from agegrid.solvers.hierarchy.blocks import Blocks
 
@@ -43,7 +44,9 @@ def _variants(event: Event, cells: int) -> list[Variant]:
 class Plan:
     """The tables that `sweep.uniformise` reads, which stay the same from step to step."""
 
-    def __init__(self, blocks: Blocks, events: list[Event], in_place: bool) -> None:
+    def __init__(
+        self, blocks: Blocks, events: list[Event], in_place: bool, run_each: Callable[..., list[Changes]]
+    ) -> None:
         self.blocks, levels = blocks, blocks.levels
         variants = [variant for event in events for variant in _variants(event, blocks.sites.cells)]
         self.changes = sorted({each.change for each in variants if each.event.kind != each.event.becomes})
@@ -71,7 +74,9 @@ class Plan:
         table[:-1, sweep.FIRST_COLUMN] = blocks.older.start[blocks.column_level]
         table[:-1, sweep.FIRST_ROW] = blocks.younger.start[blocks.row_level]
         halves = (blocks.older, slice(0, blocks.split)), (blocks.younger, slice(blocks.split, blocks.stop))
-        self.links = tuple(half.changes(self._outcomes(own), by_source=half is blocks.older) for half, own in halves)
+        self.links = run_each(
+            [partial(half.changes, self._outcomes(own), half is blocks.older) for half, own in halves]
+        )
 
     def _outcomes(self, own: slice) -> Ints:
         """[change, site]: what a unit becomes, for some sites that are counted from 0 again."""

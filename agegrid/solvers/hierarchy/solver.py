@@ -223,7 +223,7 @@ class Hierarchy(GridSolver):
         top_share = count[-1, levels.sizes == self.top].sum() / older[-1]
         jumps = self._rate * self.top * grid.times[-1] / grid.steps
         passes = len(jump_chances(jumps, self._tail)) if jumps < 400 else 1.3 * jumps
-        per_state = (2.5 + 0.5 * min(self.top, end)) * 1e-9 * (4 if population.pairs_differ else 1)
+        per_state = (1.5 + 0.3 * min(self.top, end)) * 1e-9 * (4 if population.pairs_differ else 1)
         blocks = len(levels) * min(len(levels), states)
         if population.habitat and population.habitat.absorbs:
             passes += 12 + 3 * self.top
@@ -235,8 +235,8 @@ class Hierarchy(GridSolver):
         memory = 8 * states * (3 - top_share) + table_bytes * tables + 12 * result_bytes(self.case, self.top + 1)
         memory += 16 * float(len(grid)) ** max(age_axes_asked(self.case))
         if grid.cells:
-            moves = 2e-8 * self.top * (1 + population.has_twins * cells / 8) * by_step.sum()
-            seconds += moves + grid.steps * (1e-5 * blocks * len(grid) + 1e-8 * cells * self.top * tables)
+            moves = 8e-9 * self.top * (1 + population.has_twins * cells / 8) * by_step.sum()
+            seconds += moves + grid.steps * (1e-5 * blocks * len(grid) + 2e-9 * cells * self.top * tables)
             seconds += rates_seconds(self.case, grid, len(levels))
             memory += 4 * states + 24.0 * end**2 * len(levels) * (needs_pairs(self.case) or population.pairs_differ)
             memory += 40 * (end / len(grid)) ** 2 * (len(grid) if population.uses("a") else 2)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from agegrid.team import Team
 
 _TASK_COLUMNS = 1024
 _STATES_PER_TASK = 4096
-_STATES_PER_THREAD = 6000
+_STATES_PER_THREAD, _STATES_WORTH_SHARING = 20_000, 500_000
 _STATES_BETWEEN_RETURNS = 3e7  # to Python, which is where Ctrl-C is noticed
 _MOST_JUMPS_AT_ONCE = 400.0
 
@@ -29,7 +30,12 @@ class Stepper:
     def __init__(self, population: Population, state: State, tail: float, team: Team, report: Callable[[float], None]):
         self.state, self.tail, self.team, self.report = state, tail, team, report
         blocks, paired = state.blocks, population.pairs_differ
-        self.plan = Plan(blocks, list_events(population), in_place=not paired)
+        self.plan = Plan(
+            blocks,
+            list_events(population),
+            not paired,
+            partial(team.each, together=blocks.start[-1] > _STATES_WORTH_SHARING),
+        )
         self.terms = np.zeros(blocks.start[-1] + blocks.start[self.plan.copied])
         self.pairs = np.zeros(blocks.start[-1] if paired else 0)
         self.row_sums, self.column_sums = (
@@ -124,8 +130,25 @@ class Stepper:
         """Over the members of each column and row of the first blocks."""
         blocks = self.state.blocks
         younger = birth[:, blocks.split :].copy(), loss[:, blocks.split :].copy()
-        sweep.member_sums(blocks.older.members, self.column_spans[:count], birth, loss, self.column_sums, most)
-        sweep.member_sums(blocks.younger.members, self.row_spans[:count], *younger, self.row_sums, most)
+        of_rows = np.zeros(len(most))
+        self.team.each(
+            [
+                partial(
+                    sweep.member_sums,
+                    blocks.older.members,
+                    self.column_spans[:count],
+                    birth,
+                    loss,
+                    self.column_sums,
+                    most,
+                ),
+                partial(
+                    sweep.member_sums, blocks.younger.members, self.row_spans[:count], *younger, self.row_sums, of_rows
+                ),
+            ],
+            self.states > _STATES_WORTH_SHARING,
+        )
+        most += of_rows
 
     def _sum_pairs(self, count: int, pair: Floats, within: Floats, out: Floats) -> float:
         blocks, scratch = self.state.blocks, np.empty(self.state.sites)

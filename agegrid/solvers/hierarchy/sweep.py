@@ -281,8 +281,8 @@ def uniformise(
         if phases[phase] == phases[phase + 1] or (of_older and not 0 <= number < passes):
             continue
         while True:
-            task = phases[phase] + claim(gate)
-            if task >= phases[phase + 1]:
+            task = phases[phase] + claim(gate, member, phases[phase + 1] - phases[phase])
+            if task < phases[phase]:
                 break
             index, column = tasks[task, 0], tasks[task, 3]
             if tasks[task, 1] >= rows[1, index]:

@@ -31,7 +31,7 @@ def mean_cost(case: Case, grids: list[Cohorts]) -> Cost:
         seconds += 3e-7 * grid.steps * len(grid) ** 2 * population.pair_birth.uses("a")
         seconds += _seconds_in_space(case, grid)
     cohorts, states = max(map(len, grids)), max(len(grid) * grid.cell_count for grid in grids)
-    memory = 1500.0 * cohorts + 300.0 * cohorts**2 * population.pair_birth.uses("a")
+    memory = 3500.0 * cohorts + 300.0 * cohorts**2 * population.pair_birth.uses("a")
     if population.habitat:
         memory += states * (64.0 if population.has_twins else 8.0) + 500.0 * grids[0].cell_count
     return Cost(states, memory + (12 if case.tolerance else 1) * result_bytes(case, 0), seconds)

@@ -45,7 +45,7 @@ class Moments(GridSolver):
         memory = (
             (60 + (100 if self.mesh.spacing else 60) * order) * max(states)
             + 16 * float(max(map(len, grids))) ** order
-            + 100 * written
+            + (100 if self.case.tolerance else 20) * written
         )
         return Cost(max(states), memory, seconds + 3e-8 * order * written) + mean_cost(self.case, grids)
 
