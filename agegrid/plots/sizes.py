@@ -31,6 +31,9 @@ def size_distribution(result: xr.Dataset) -> Figure | None:
         axes[-1].plot(sizes, probability[index], "o-" if len(sizes) < 40 else "-", color=colour, label=name, ms=4)
     axes[-1].set(xlabel="population size n", ylabel="P(size = n)", ylim=(0, None))
     axes[-1].xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    if (lowest := probability[-1, 1:].max(initial=1e-300)) < probability[1:].max() / 30 and len(sizes) >= 40:
+        logarithmic(axes[-1])  # or a wide distribution would lie flat along the axis
+        axes[-1].set_ylim(lowest / 300, 1.5)
     axes[-1].legend()
     if through_time:
         firsts = np.arange(0, len(sizes), 1 + len(sizes) // _MOST_ROWS)

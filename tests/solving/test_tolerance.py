@@ -73,3 +73,10 @@ def test_the_mean_field_of_an_interacting_model_is_labelled(solved):
     result = solved({"birth": "1 - n / 10"}, "meanfield", end=3, tolerance=1e-6)
     assert "approximation" in result.attrs["approximation"]
     assert result["mean"].values[-1] == pytest.approx(10 / (1 + 9 * np.exp(-3)), rel=1e-6)
+
+
+def test_late_times_that_are_accurate_already_skip_the_finest_grids(solved):
+    model = {"birth": "1.5 * a * exp(-a/2) * max(0, 1 - n/4)", "death": "0.2 * a"}
+    result, finer = (solved(model, "hierarchy", 5, times=[1, 2, 3, 4], tolerance=each) for each in (1e-6, 1e-8))
+    assert result.attrs["finest_grid_until"] < 5
+    assert (abs(result["probability"] - finer["probability"]) <= 3 * result["probability_error"] + 1e-8).all()
