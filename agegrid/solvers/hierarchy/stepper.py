@@ -15,6 +15,8 @@ from agegrid.model.population import Population
 from agegrid.solvers.hierarchy import sweep
 from agegrid.solvers.hierarchy.plan import Plan
 from agegrid.solvers.hierarchy.state import State
+from agegrid.solvers.hierarchy.sums import member_sums, pair_sums
+from agegrid.solvers.hierarchy.tiles import FEWEST_LANES
 from agegrid.team import Team
 
 _TASK_COLUMNS = 1024
@@ -73,7 +75,7 @@ class Stepper:
         order = np.lexsort((-widths[own], phase[own]))  # the widest first, so that the threads finish together
         self.tasks = np.column_stack((listed[own], row, row + heights[own], column, width))[order]
         self.phases = phase[own[order]].searchsorted(range(5))
-        widest = blocks.columns[scattered][blocks.rows[scattered] >= sweep.FEWEST_LANES].max(initial=0)
+        widest = blocks.columns[scattered][blocks.rows[scattered] >= FEWEST_LANES].max(initial=0)
         self.room = (
             lanes.zeros(self.team.size, widest, lanes.LANES),
             np.zeros((self.team.size, 4 * lanes.LANES), np.int64),
@@ -131,29 +133,17 @@ class Stepper:
         blocks = self.state.blocks
         younger = birth[:, blocks.split :].copy(), loss[:, blocks.split :].copy()
         of_rows = np.zeros(len(most))
-        self.team.each(
-            [
-                partial(
-                    sweep.member_sums,
-                    blocks.older.members,
-                    self.column_spans[:count],
-                    birth,
-                    loss,
-                    self.column_sums,
-                    most,
-                ),
-                partial(
-                    sweep.member_sums, blocks.younger.members, self.row_spans[:count], *younger, self.row_sums, of_rows
-                ),
-            ],
-            self.states > _STATES_WORTH_SHARING,
-        )
+        jobs = [
+            partial(member_sums, blocks.older.members, self.column_spans[:count], birth, loss, self.column_sums, most),
+            partial(member_sums, blocks.younger.members, self.row_spans[:count], *younger, self.row_sums, of_rows),
+        ]
+        self.team.each(jobs, together=self.states > _STATES_WORTH_SHARING)
         most += of_rows
 
     def _sum_pairs(self, count: int, pair: Floats, within: Floats, out: Floats) -> float:
         blocks, scratch = self.state.blocks, np.empty(self.state.sites)
         halves = blocks.older.members, blocks.younger.members, blocks.split
-        return sweep.pair_sums(*halves, self.plan.table, self.rows[1, :count], pair, within, scratch, out)
+        return pair_sums(*halves, self.plan.table, self.rows[1, :count], pair, within, scratch, out)
 
     def advance(self, duration: float, reported: bool = True) -> None:
         state, plan, states = self.state, self.plan, self.states
