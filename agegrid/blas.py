@@ -4,18 +4,19 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _TURN, _limits, _users = threading.Lock(), ExitStack(), set[object]()
+_found = dict[bool, Any]()
 
 
-@lru_cache(maxsize=1)
-def _libraries(with_scipy: bool) -> Any:
+def _libraries() -> Any:
     """Finding them takes milliseconds, so it is done again only once SciPy has brought its own."""
-    return ThreadpoolController()
+    if (with_scipy := "scipy.linalg" in sys.modules) not in _found:
+        _found[with_scipy] = ThreadpoolController()
+    return _found[with_scipy]
 
 
 @contextmanager
@@ -25,7 +26,7 @@ def one_blas_thread() -> Iterator[None]:
     try:
         with _TURN:
             if not _users:
-                _limits.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"))
+                _limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
             _users.add(user)
         yield
     finally:
