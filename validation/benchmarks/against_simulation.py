@@ -13,7 +13,7 @@ _WARM_UP = cases.crowded(30, founders=2, phases=2, tolerance=3e-4)
 
 def _capacity(watch: Stopwatch, keys: cases.Keys, target: float, stretch: float) -> Iterator[Row]:
     name, tolerance = f"capacity_{keys['parameters']['K']}", keys["solver"]["tolerance"]
-    ours = footprint(keys, [_WARM_UP], repeats=1 if watch.quick else 5)
+    ours = footprint(keys, [_WARM_UP], repeats=1 if watch.quick else 20)
     # The exact chain is far cheaper without the sizes that hold nothing. It fails if they hold something.
     occupied = (ours.result["probability"] > 1e-9).any("t")
     truth = crowded_truth(keys, top=int(ours.result["n"][occupied].max()) + 20)

@@ -4,7 +4,11 @@ import argparse
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import psutil
 
 from validation.benchmarks import (
     against_handwritten,
@@ -41,6 +45,13 @@ BENCHMARKS: dict[str, Callable[[Stopwatch], Iterator[Row]]] = {
 }
 
 
+def _stolen_since(before: Any) -> str:
+    """A virtual machine's host can take its cores away, which spoils a timing, and most of all on two threads."""
+    now = psutil.cpu_times()
+    share = (getattr(now, "steal", 0) - getattr(before, "steal", 0)) / max(now.user - before.user, 1.0)
+    return f"; **the host took {share:.0%} as much time again**" * (share > 0.03)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 1 if a benchmark could not run. A missed target only shows in the table."""
     parser = argparse.ArgumentParser(prog="python -m validation.benchmarks", description=__doc__)
@@ -61,8 +72,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     for name in options.only or BENCHMARKS:
         try:
+            before = psutil.cpu_times()
             for row in BENCHMARKS[name](Stopwatch(options.quick)):
-                report(row)
+                report(replace(row, notes=row.notes + _stolen_since(before)))
         except Exception as error:  # one fault should not cost the minutes spent on the other rows
             traceback.print_exc()
             report(Row(name, notes=f"**failed** with {type(error).__name__}"))

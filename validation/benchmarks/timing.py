@@ -48,11 +48,11 @@ class Stopwatch:
     quick: bool = False
 
     def best(self, work: Callable[[], Value], warm: bool = False) -> Timed[Value]:
-        """The fastest of 2 to 20 runs, as two seconds allow, after one to warm up unless already `warm`."""
+        """The fastest of 2 to 60 runs, as five seconds allow, after one to warm up unless already `warm`."""
         if not warm:
             work()
         runs = [once(work)]
-        while not self.quick and len(runs) < 20 and (len(runs) < 2 or sum(run.seconds for run in runs) < 2):
+        while not self.quick and len(runs) < 60 and (len(runs) < 2 or sum(run.seconds for run in runs) < 5):
             runs.append(once(work))
         return min(runs, key=lambda run: run.seconds)
 
