@@ -13,6 +13,6 @@ def jump_chances(expected: float, tail: float) -> Floats:
     steps[0] = math.exp(-expected)
     chances = steps.cumprod()
     beyond = chances[::-1].cumsum()[::-1]
-    last = max(1, np.count_nonzero(beyond >= tail) - 1)
+    last = max(1, int(np.count_nonzero(beyond >= tail)) - 1)
     chances[last] = beyond[last]
     return np.asarray(chances[: last + 1] / beyond[0])

@@ -6,7 +6,7 @@ Each loop is a kernel of its own with few arguments. That keeps short rows fast 
 from typing import NamedTuple
 
 from agegrid.arrays import Floats, Ints
-from agegrid.compiled import inner_kernel, signed, unsigned
+from agegrid.compiled import inner_kernel, signed, unsigned, variable
 from agegrid.grid.packed import Changes
 from agegrid.lanes import LANES, add, gathered, put
 
@@ -25,6 +25,12 @@ class Tile(NamedTuple):
 
 
 @inner_kernel
+def _as_one_row(column: Tile) -> Tile:
+    """A block of one column lies in memory as one row would, and one long loop is faster than many short ones."""
+    return Tile(column.origin + column.first, column.stride, variable(0), variable(1), column.stop - column.first)
+
+
+@inner_kernel
 def decay(
     terms: Floats,
     states: Floats,
@@ -37,6 +43,8 @@ def decay(
     columns: Floats,
 ) -> None:
     """The diagonal: what stays in each state, and the next term of Horner's rule."""
+    if tile.stride == 1:
+        tile, rows, columns = _as_one_row(tile), columns, rows[tile.first :]
     for row in range(tile.first, tile.stop):
         start, stays = tile.origin + row * tile.stride, 1 - scale * rows[row]
         if old == new:  # written apart, so that the compiler sees that it can vectorise
@@ -176,12 +184,11 @@ def add_rows(
         while last > first and source[unsigned(last - 1)] >= in_use:
             last -= 1
         target = unsigned(tile.origin + row * tile.stride)
-        if tile.width < 4:
-            for column in range(tile.width):
-                total = 0.0
-                for entry in range(unsigned(first), unsigned(last)):
-                    total += rates[site[entry]] * units[entry] * sources[source[entry] * stride + unsigned(column)]
-                terms[target + unsigned(column)] += weight * total
+        if tile.width == 1:
+            total = 0.0
+            for entry in range(unsigned(first), unsigned(last)):
+                total += rates[site[entry]] * units[entry] * sources[source[entry] * stride]
+            terms[target] += weight * total
             continue
         # Four rows at a time. Where there are fewer, the last comes again with no weight.
         for entry in range(first, last, 4):
@@ -198,6 +205,8 @@ def add_rows(
 
 @inner_kernel
 def copy_tile(source: Floats, tile: Tile, shift: int, factor: float, target: Floats) -> None:
+    if tile.stride == 1:
+        tile = _as_one_row(tile)
     for row in range(tile.first, tile.stop):
         start = tile.origin + row * tile.stride
         for column in range(tile.width):

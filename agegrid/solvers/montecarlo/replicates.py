@@ -19,7 +19,7 @@ from agegrid.solvers.montecarlo.program import VARIABLES, Program
 from agegrid.solvers.montecarlo.sampled import BoundBroken
 
 MOST_INDIVIDUALS = 10_000_000
-_BYTES_EACH, _BYTES_IN_SPACE = 105, 115
+_BYTES_EACH, _BYTES_IN_SPACE = 96, 124
 _BUFFER = 1 << 17
 _WORK_BETWEEN_RETURNS = 2_000_000
 _MOST_EVALUATED_EVENTS = 200_000_000  # in one replicate
