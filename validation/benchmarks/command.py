@@ -74,7 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             before = psutil.cpu_times()
             for row in BENCHMARKS[name](Stopwatch(options.quick)):
-                report(replace(row, notes=row.notes + _stolen_since(before)))
+                report(replace(row, notes=(row.notes + _stolen_since(before)).removeprefix("; ")))
         except Exception as error:  # one fault should not cost the minutes spent on the other rows
             traceback.print_exc()
             report(Row(name, notes=f"**failed** with {type(error).__name__}"))
