@@ -51,7 +51,7 @@ def seconds_to_read(text: str, keys: dict[str, Any]) -> float:
 
 
 def study(options: argparse.Namespace) -> Chapter:
-    few, lines = USUAL_ROWS // 100 if options.quick else USUAL_ROWS, []
+    few, lines = USUAL_ROWS // 10 if options.quick else USUAL_ROWS, []
     for name, (text, keys) in TABLES.items():
         usual, large = (seconds_to_read(text(rows), keys) for rows in (few, 10 * few))
         lines.append([name, f"{usual:.2g} s", f"{large:.2g} s", f"{large / usual:.1f}"])
