@@ -28,7 +28,7 @@ class Outcome:
     estimated: float
     true: float  # the largest of the errors that a tolerance covers
     resolved: float  # the part of that which the truth's own noise cannot explain
-    worst_value: float  # the largest ratio of one probability's error to its own estimate
+    worst_value: float  # the largest ratio of one probability's, mean's or variance's error to its own estimate
     seconds: float
 
     @property
@@ -55,6 +55,10 @@ def judge(problem: Problem) -> Outcome:
     errors, mean = padded(result["probability"].values, shape) - truth, truth @ np.arange(shape[1])
     true = max(abs(errors).max(), abs(np.cumsum(errors, axis=1)).max(), abs(result["mean"].values / mean - 1).max())
     worst = ((abs(errors) - noise) / (padded(result["probability_error"].values, shape) + 1e-300)).max()
+    sizes = np.arange(shape[1])
+    for name, exact in (("mean", mean), ("variance", truth @ sizes**2 - mean**2)):
+        unexplained = abs(result[name].values - exact) - noise * shape[1] ** (1 + (name == "variance"))
+        worst = max(worst, (unexplained / (result[name + "_error"].values + 1e-300)).max())
     about = result.attrs
     numbers = about["tolerance"], about["estimated_error"], true, max(0.0, true - noise), max(0.0, worst)
     return Outcome(problem.family, about["method"], *numbers, seconds)
@@ -86,11 +90,12 @@ def study(options: argparse.Namespace) -> Chapter:
             refusals.append(f"Refused, in {problem.family}: {refusal}")
     missed = sum(each.estimated > each.tolerance for each in outcomes)
     honest, broken = sum(each.honest for each in outcomes), sum(each.broke_its_word for each in outcomes)
+    trusted = sum(each.worst_value <= 3 for each in outcomes)
     findings = [
         f"{len(outcomes)} solved and {len(refusals)} refused; {missed} reported a miss.",
         f"True error within 3 times the estimate: {honest} of {len(outcomes)}; 95% must be.",
         f"Largest ratio of true to estimated: {max(each.resolved / each.estimated for each in outcomes):.2f}.",
-        f"Every single probability within 3 times its own estimate: {sum(e.worst_value <= 3 for e in outcomes)}.",
+        f"Every probability, mean and variance within 3 times its own estimate: {trusted} of {len(outcomes)}.",
         f"Claimed a tolerance and missed it by more than 3 times: {broken}; none may.",
     ]
     headings = ["family", "method", "tolerance", "estimated", "true", "worst value", "seconds"]

@@ -80,3 +80,13 @@ def test_late_times_that_are_accurate_already_skip_the_finest_grids(solved):
     result, finer = (solved(model, "hierarchy", 5, times=[1, 2, 3, 4], tolerance=each) for each in (1e-6, 1e-8))
     assert result.attrs["finest_grid_until"] < 5
     assert (abs(result["probability"] - finer["probability"]) <= 3 * result["probability_error"] + 1e-8).all()
+
+
+def test_the_last_orders_correction_is_not_trusted_because_two_grids_agree(solved):
+    # At t = 3 it is nearly the same on 8 and 12 steps, and 6% from its limit.
+    cycle = "gamma_hazard(a, 4, 1 / 4)"
+    model = {"reproduction": "fission", "birth": f"{cycle} * max(0, 1 - n / 16)", "death": f"{cycle} * min(1, n / 16)"}
+    result = solved(model, "closure", 4, times=[1, 2, 3], tolerance=1e-3)
+    rates = {"divides": lambda n, t: np.maximum(0, 1 - n / 16), "offspring": (0, 0, 1)}
+    exact = agegrid.exact.erlang_chain(result["t"].values, phases=4, phase_rate=4, founders=1, top=16, **rates)
+    assert (abs(result["mean"] - exact @ np.arange(17)) <= result["mean_error"]).all()

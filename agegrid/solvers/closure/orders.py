@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from agegrid.errors import Refusal
+from agegrid.results.variables import Fields
 from agegrid.solvers.base import Cost, Cutoff
 from agegrid.solvers.closure.maturity import age_of_maturity
 from agegrid.solvers.closure.runs import Run, Runs, lowest_order
@@ -29,6 +30,21 @@ class Family:
     def gap(self, order: int, refinement: int | None = None) -> Cutoff:
         """What the next order changes."""
         return Cutoff.between(*(self.runs.get(self.run(each, refinement)) for each in (order, order + 1)))
+
+    def limit_of_gap(self, order: int, grids: list[int]) -> Cutoff:
+        """The gap as the step goes to 0, from three grids. Two could agree by luck, far from the limit."""
+        gaps = [self.gap(order, each).correction for each in grids]
+        rough, better = (self._square_term(gaps[k : k + 2], grids[k : k + 2]) for k in (0, 1))
+        regular, (coarse, middle, fine) = self.runs.mesh.regular, grids
+        # What is left after the square of the step goes as its cube.
+        left = [1 / (a * b * (a + b)) for a, b in ((coarse, middle), (middle, fine))]
+        limits = Cutoff({}, gaps[1]) + rough, Cutoff({}, gaps[2]) + better
+        cube = Cutoff.between(*(limit.correction for limit in limits)).times(left[1] / (left[0] - left[1]))
+        return limits[1] + cube if regular else (limits[1] + Cutoff(cube.error)).scaled(2.0)
+
+    @staticmethod
+    def _square_term(gaps: list[Fields], grids: list[int]) -> Cutoff:
+        return Cutoff.between(*gaps).times(1 / ((grids[1] / grids[0]) ** 2 - 1))
 
     def size(self, order: int, refinement: int | None = None) -> float:
         return self.gap(order, refinement).size(self.runs.get(self.run(order, refinement))["mean"])

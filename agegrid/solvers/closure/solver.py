@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -81,15 +80,13 @@ class Closure(GridSolver):
             self._last_order = self._correction(max(_SHARE_WITH_CORRECTION * tolerance - error, error / 2), affordable)
 
     def _correction(self, allowed: float, affordable: Callable[[Cost], bool]) -> Cutoff | None:
-        """What the last order changes is small, so two coarse grids may give it well enough."""
-        family = self._family
-        grids = [each for each in self.mesh.ladder(4) if self.mesh.steps(each) >= _CORRECTION_STEPS][:3]
-        for coarse, fine in pairwise(grids):
-            if self._runs.is_exact(self.order) or not affordable(self.cost(coarse) + self.cost(fine)):
+        """What the last order changes is small, so three coarse grids may give it well enough."""
+        ladder = self.mesh.ladder(6)
+        triples = [ladder[first : first + 3] for first in range(4)]
+        for grids in [each for each in triples if self.mesh.steps(each[1]) >= _CORRECTION_STEPS][:2]:
+            if self._runs.is_exact(self.order) or not affordable(sum(map(self.cost, grids), NO_COST)):
                 break
-            rough, better = (family.gap(self.order - 1, each) for each in (coarse, fine))
-            step = Cutoff.between(rough.correction, better.correction).times(1 / ((fine / coarse) ** 2 - 1))
-            change = Cutoff({}, better.correction) + step.scaled(1.0 if self.mesh.regular else 2.0)
+            change = self._family.limit_of_gap(self.order - 1, grids)
             if change.size(self._first_run["mean"]) <= allowed:
                 return change
         return None
