@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints, starts
+from agegrid.arrays import Floats, Ints, ragged, starts
 from agegrid.grid.packed import Levels, Multisets
 from agegrid.grid.shuffle import Shuffle
 from agegrid.grid.sites import Sites
@@ -38,6 +38,14 @@ class Blocks:
         keys = column_level * len(self.levels) + row_level
         place = np.minimum(np.searchsorted(self._keys, keys), len(self) - 1)
         return np.where((column_level >= 0) & (row_level >= 0) & (self._keys[place] == keys), self._by_key[place], -1)
+
+    def tiles(self, listed: Ints, heights: Ints, widths: Ints) -> tuple[Ints, Ints]:
+        """Some blocks in tiles: block, first row, stop row, first column, width. Also each one's place in the list."""
+        across = -(-self.columns[listed] // widths)
+        own, place = ragged(-(-self.rows[listed] // heights) * across)
+        row, column = place // across[own] * heights[own], place % across[own] * widths[own]
+        width = np.minimum(widths[own], self.columns[listed[own]] - column)
+        return np.column_stack((listed[own], row, row + heights[own], column, width)), own
 
     def shuffle(self, older: bool, level: int) -> Shuffle:
         """Of one level of either half."""

@@ -14,6 +14,12 @@ from agegrid.solvers.hierarchy import sweep
 from agegrid.solvers.hierarchy.blocks import Blocks
 
 _ANY = -1
+FEWEST_DRAINED = 150_000  # fewer states do not repay the tables that draining needs
+
+
+def spare_room(states: float) -> float:
+    """What a drained top level's inflows may take, in values, beyond the room that its own terms leave."""
+    return min(3 * states, states / 2 + 2e6)
 
 
 class Variant(NamedTuple):
@@ -59,6 +65,9 @@ class Plan:
         # Nothing at the top level reads the top level, unless some event keeps the size.
         copied = (levels.sizes[blocks.level] < levels.top) | (0 in growth) | (not in_place)
         self.copied = int(np.count_nonzero(copied))
+        # With units of one kind the top is one level, which may be drained.
+        self.drains = len(levels.unit_sizes) == 1 and blocks.start[-1] - blocks.start[self.copied] >= FEWEST_DRAINED
+        self.second_copies = int(blocks.start[-1] + self.drains * spare_room(blocks.start[-1]))
 
         flows = [flow for variant in variants for flow in self._flows(variant)]
         target = np.concatenate([np.empty(0, np.int64), *(flow[0] for flow in flows)])
@@ -68,7 +77,7 @@ class Plan:
         self.scattered_into = np.unique(target[order][self.flows[:, sweep.FORM] == sweep.OLDER])
         self.table = table = np.zeros((len(blocks) + 1, 9), dtype=np.int64)
         table[:, sweep.FIRST_TERM] = np.searchsorted(target[order], np.arange(len(table)))
-        table[:, sweep.START], table[:-1, sweep.COPY] = blocks.start, copied * blocks.start[-1]
+        table[:, sweep.START], table[:-1, sweep.COPY] = blocks.start, copied * self.second_copies
         table[:, sweep.COLUMN_SUMS], table[:, sweep.ROW_SUMS] = starts(blocks.columns), starts(blocks.rows)
         table[:-1, sweep.LEVEL], table[:-1, sweep.COLUMNS] = blocks.level, blocks.columns
         table[:-1, sweep.FIRST_COLUMN] = blocks.older.start[blocks.column_level]

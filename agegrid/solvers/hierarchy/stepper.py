@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 
 from agegrid import lanes
-from agegrid.arrays import Floats, ragged
+from agegrid.arrays import Floats
 from agegrid.grid.averages import Rates
 from agegrid.grid.events import BIRTH, DEATH, DOUBLET, list_events
 from agegrid.grid.poisson import jump_chances
 from agegrid.model.population import Population
 from agegrid.solvers.hierarchy import sweep
+from agegrid.solvers.hierarchy.drain import Drain, Top
 from agegrid.solvers.hierarchy.plan import Plan
 from agegrid.solvers.hierarchy.state import State
 from agegrid.solvers.hierarchy.sums import member_sums, pair_sums
@@ -24,6 +25,7 @@ _STATES_PER_TASK = 4096
 _STATES_PER_THREAD, _STATES_WORTH_SHARING = 20_000, 500_000
 _STATES_BETWEEN_RETURNS = 3e7  # to Python, which is where Ctrl-C is noticed
 _MOST_JUMPS_AT_ONCE = 400.0
+_NO_INFLOWS = np.empty((0, 0))
 
 
 class Stepper:
@@ -38,7 +40,7 @@ class Stepper:
             not paired,
             partial(team.each, together=blocks.start[-1] > _STATES_WORTH_SHARING),
         )
-        self.terms = np.zeros(blocks.start[-1] + blocks.start[self.plan.copied])
+        self.terms = np.zeros(self.plan.second_copies + blocks.start[self.plan.copied])
         self.pairs = np.zeros(blocks.start[-1] if paired else 0)
         self.row_sums, self.column_sums = (
             np.zeros((2, blocks.rows.sum())),
@@ -54,6 +56,8 @@ class Stepper:
         self.birth_weight = 1.0 if population.fission else 1 - population.offspring[0]
         self.fewer = np.tile(np.arange(len(blocks.younger), dtype=np.int32), (len(self.plan.litters), 1))
         self._share_out()
+        top_tasks, self.rows = self.tasks[self.phases[2] : self.phases[3]], np.zeros((5, len(blocks)), dtype=np.int64)
+        self.drain = Drain(self.plan, team, (self.column_sums, self.row_sums), top_tasks) if self.plan.drains else None
         table = self.plan.table[:-1]
         self.column_spans = np.ascontiguousarray(
             table[:, [sweep.FIRST_COLUMN, sweep.COLUMNS, sweep.LEVEL, sweep.COLUMN_SUMS]]
@@ -68,12 +72,9 @@ class Stepper:
         widths, heights = np.minimum(columns, _TASK_COLUMNS), np.maximum(4, _STATES_PER_TASK // (columns + 4))
         widths[whole_rows], heights[whole_rows] = columns[whole_rows], lanes.LANES * (1 + heights[whole_rows] // 64)
         phase[whole_rows] += 1
-        across = -(-columns // widths)
-        own, place = ragged(-(-blocks.rows[listed] // heights) * across)
-        row, column = place // across[own] * heights[own], place % across[own] * widths[own]
-        width = np.minimum(widths[own], columns[own] - column)
+        tiles, own = blocks.tiles(listed, heights, widths)
         order = np.lexsort((-widths[own], phase[own]))  # the widest first, so that the threads finish together
-        self.tasks = np.column_stack((listed[own], row, row + heights[own], column, width))[order]
+        self.tasks = tiles[order]
         self.phases = phase[own[order]].searchsorted(range(5))
         widest = blocks.columns[scattered][blocks.rows[scattered] >= FEWEST_LANES].max(initial=0)
         self.room = (
@@ -85,9 +86,9 @@ class Stepper:
         """Take in the sites of the cohort that is about to be born."""
         blocks, before = self.state.blocks, self.state.sites
         by_level = blocks.younger.ranking.states[[max(0, sites - blocks.split) for sites in (before, in_use)]]
-        self.rows = by_level.take(blocks.row_level, axis=1)
-        self.state.sites, self.row_spans[:, 1] = in_use, self.rows[1]
-        self.states = int(self.rows[1] @ blocks.columns)
+        self.rows[: sweep.DRAINED] = by_level.take(blocks.row_level, axis=1)
+        self.state.sites, self.row_spans[:, 1] = in_use, self.rows[sweep.IN_USE]
+        self.states = int(self.rows[sweep.IN_USE] @ blocks.columns)
         for litter, (kind, newborns, cell) in enumerate(self.plan.litters[1:], start=1):
             site = blocks.sites.of_newborns(blocks.sites.cohort[before], kind)[cell]
             blocks.younger.mark_without(int(site) - blocks.split, newborns, by_level, self.fewer[litter])
@@ -102,6 +103,7 @@ class Stepper:
             self.rates = np.concatenate([self.rates, *by_twin])
         birth = self.rates[BIRTH] * size
         loss, most = self.birth_weight * birth + self.rates[DEATH] * size, self.arrival[blocks.level]
+        self.top_loss = loss[-1]
         # The share of each unit that is in each cell.
         shares = blocks.sites.shares[:, :in_use]
         for cell, share in enumerate(shares if len(shares) > 1 and self.buds and birth.any() else ()):
@@ -113,7 +115,7 @@ class Stepper:
         self._sum(len(blocks), birth, loss, most)
         if self.arrival.any():
             self.row_sums[sweep.LOSS] += np.repeat(self.arrival[blocks.level], blocks.rows)
-        self.fastest = most[self.rows[1] > 0].max()
+        self.fastest = most[self.rows[sweep.IN_USE] > 0].max()
         if rates.pair is not None:
             pair = np.ascontiguousarray(rates.pair[:, cohort[:, None], cohort] * np.outer(size, size))
             within = np.ascontiguousarray(rates.pair[:, cohort, cohort] * (kind == DOUBLET))
@@ -143,42 +145,29 @@ class Stepper:
     def _sum_pairs(self, count: int, pair: Floats, within: Floats, out: Floats) -> float:
         blocks, scratch = self.state.blocks, np.empty(self.state.sites)
         halves = blocks.older.members, blocks.younger.members, blocks.split
-        return pair_sums(*halves, self.plan.table, self.rows[1, :count], pair, within, scratch, out)
+        return pair_sums(*halves, self.plan.table, self.rows[sweep.IN_USE, :count], pair, within, scratch, out)
 
     def advance(self, duration: float, reported: bool = True) -> None:
-        state, plan, states = self.state, self.plan, self.states
-        members, at_once = 1 + states // _STATES_PER_THREAD, max(1, int(_STATES_BETWEEN_RETURNS / states))
-        tables = (
-            plan.table,
-            plan.flows,
-            plan.weights,
-            self.overflow,
-            *plan.links,
-            state.blocks.split,
-            self.rows,
-        )
-        rates = self.rates, self.arrival, self.pairs, self.column_sums, self.row_sums, *self.births
-        work = self.fewer, self.tasks, self.phases, *self.room, state.values, self.terms
         parts = math.ceil(self.fastest * duration / _MOST_JUMPS_AT_ONCE)
         for _ in range(parts):
-            chances, lost = (
-                jump_chances(self.fastest * duration / parts, self.tail),
-                np.zeros(len(self.tasks)),
-            )
-            for done in range(-1, len(chances), at_once):
-                stop = min(done + at_once, len(chances))
-                self.team.run(
-                    members,
-                    sweep.uniformise,
-                    *tables,
-                    *rates,
-                    1 / state.blocks.sites.cells,
-                    *work,
-                    chances,
-                    done,
-                    stop,
-                    1 / self.fastest,
-                    lost,
-                )
-                self.report(reported * states * (stop - done) / (len(chances) + 1) / parts)
-            state.lost += lost.sum() / self.fastest
+            self._sum_series(jump_chances(self.fastest * duration / parts, self.tail), reported / parts)
+
+    def _sum_series(self, chances: Floats, share_of_step: float) -> None:
+        state, plan, states, scale = self.state, self.plan, self.states, 1 / self.fastest
+        members, lost = 1 + states // _STATES_PER_THREAD, np.zeros(len(self.tasks))
+        self.rows[sweep.DRAINED :] = 0
+        inflows = self.drain.prepare(self.rows, len(chances) - 1, self.terms) if self.drain else None
+        if self.drain and inflows is not None:
+            arrival, (by_birth, by_arrival) = self.arrival[-1], self.overflow[-1]
+            top = Top(self.rates[:, -1], self.top_loss, arrival, (by_arrival * arrival, by_birth))
+            state.lost += scale * self.drain.run(members, self.rows, top, chances, scale, state.values, inflows)
+        tables = plan.table, plan.flows, plan.weights, self.overflow, *plan.links, state.blocks.split, self.rows
+        rates = self.rates, self.arrival, self.pairs, self.column_sums, self.row_sums, *self.births
+        work = self.fewer, self.tasks, self.phases, *self.room, state.values, self.terms
+        arguments = *tables, *rates, 1 / state.blocks.sites.cells, *work, _NO_INFLOWS if inflows is None else inflows
+        at_once = max(1, int(_STATES_BETWEEN_RETURNS / states))
+        for done in range(-1, len(chances), at_once):
+            stop = min(done + at_once, len(chances))
+            self.team.run(members, sweep.uniformise, *arguments, chances, done, stop, scale, lost)
+            self.report(share_of_step * states * (stop - done) / (len(chances) + 1))
+        state.lost += lost.sum() * scale

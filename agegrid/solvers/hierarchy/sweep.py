@@ -6,7 +6,7 @@ and one among the older sites scatters within rows. Only the two halves have ind
 """
 
 from agegrid.arrays import Floats, Ints
-from agegrid.compiled import leaf_kernel
+from agegrid.compiled import leaf_kernel, variable
 from agegrid.grid.events import BIRTH, DEATH
 from agegrid.grid.packed import Changes
 from agegrid.solvers.hierarchy.tiles import (
@@ -15,6 +15,7 @@ from agegrid.solvers.hierarchy.tiles import (
     add_columns,
     add_pair_births,
     add_rows,
+    add_tile,
     copy_tile,
     decay,
     weighted_total,
@@ -26,6 +27,10 @@ from agegrid.team import claim, meet
 START, COPY, LEVEL, COLUMNS, FIRST_COLUMN, FIRST_ROW, COLUMN_SUMS, ROW_SUMS, FIRST_TERM = range(9)
 # Columns of the table of terms, each a flow into one block. TABLE is the newborns' cell, where no unit changes.
 FORM, SOURCE, RATE, TABLE, LITTER, BETWEEN = range(6)
+# Rows of the table of each block's first rows: those without this step's newborns, all in use, and those that
+# `outflow` has drained, which the passes skip. Two more say where a block's inflows from those are, and how much
+# further on its terms are than its states.
+CLOSED, IN_USE, DRAINED, INFLOW, SHIFT = range(5)
 # Forms of flow: a parent that stays, an arrival, and a unit that changes in either half.
 BUDDING, ARRIVING, OLDER, YOUNGER = range(4)
 # Sums are kept of the birth rate, and in DEATH's place of all that changes the state.
@@ -45,7 +50,7 @@ def uniformise(
     column_links: Changes,  # by source
     row_links: Changes,  # by target
     split: int,
-    rows: Ints,  # [0 or 1, block]: the rows without this step's newborns, and all in use
+    rows: Ints,
     rates: Floats,  # [BIRTH or DEATH, level, site]; then the same of each twin, if they can be apart
     arrival: Floats,
     pairs: Floats,  # each state's rate of pair births, if that depends on age
@@ -62,6 +67,7 @@ def uniformise(
     places: Ints,
     states: Floats,
     terms: Floats,
+    inflows: Floats,  # [pass, state]
     chances: Floats,
     done: int,
     stop: int,
@@ -82,16 +88,18 @@ def uniformise(
             if task < phases[phase]:
                 break
             index, column = tasks[task, 0], tasks[task, 3]
-            if tasks[task, 1] >= rows[1, index]:
+            first, last = max(tasks[task, 1], rows[DRAINED, index]), min(tasks[task, 2], rows[IN_USE, index])
+            if first >= last:
                 continue
             block, level, stride = blocks[index], blocks[index, LEVEL], blocks[index, COLUMNS]
-            last = min(tasks[task, 2], rows[1, index])
-            whole = Tile(block[START] + column, stride, tasks[task, 1], last, tasks[task, 4])
-            old = number % 2 * block[COPY]
-            new = block[COPY] - old
-            if number < 0 or number == passes:
-                source, target = (states, terms) if number < 0 else (terms, states)
-                copy_tile(source, whole, 0 if number < 0 else old, chances[passes] if number < 0 else 1.0, target)
+            whole = Tile(block[START] + column, stride, first, last, tasks[task, 4])
+            old = rows[SHIFT, index] + number % 2 * block[COPY]
+            new = rows[SHIFT, index] + (number + 1) % 2 * block[COPY]
+            if number < 0:
+                copy_tile(states, whole, variable(0), chances[passes], terms, new)
+                continue
+            if number == passes:
+                copy_tile(terms, whole, old, 1.0, states, variable(0))
                 continue
             before = Tile(whole.origin + old, stride, whole.first, whole.stop, whole.width)
             after = Tile(whole.origin + new, stride, whole.first, whole.stop, whole.width)
@@ -103,6 +111,9 @@ def uniformise(
                     lost[task] += weighted_total(terms, before, arriving, overflow[level, 0], *births)
                 losses = row_sums[LOSS, row_slot:], column_sums[LOSS, column_slot:]
                 decay(terms, states, whole, old, new, chances[passes - 1 - number], scale, *losses)
+                if len(inflows) and level == len(arrival) - 2 and first < rows[CLOSED, index]:
+                    closed = Tile(after.origin, stride, first, min(last, rows[CLOSED, index]), whole.width)
+                    add_tile(inflows[number], closed, rows[INFLOW, index] + column - after.origin, terms)
                 if pairs.size:
                     same, paired = fewer[0, block[FIRST_ROW] :], pairs[whole.origin :]
                     flow = add_pair_births(terms, after, before.origin, same, block[FIRST_ROW], -scale, paired)
@@ -113,30 +124,22 @@ def uniformise(
                 if (form == OLDER) != of_older:
                     continue
                 parent, less = blocks[flows[term, SOURCE]], fewer[flows[term, LITTER], block[FIRST_ROW] :]
-                origin, in_use = parent[START] + number % 2 * parent[COPY], rows[1, flows[term, SOURCE]]
-                first = max(whole.first, rows[0, index]) if flows[term, LITTER] else whole.first
+                origin = parent[START] + rows[SHIFT, flows[term, SOURCE]] + number % 2 * parent[COPY]
+                swept = rows[DRAINED, flows[term, SOURCE]], rows[IN_USE, flows[term, SOURCE]]
+                first = max(whole.first, rows[CLOSED, index] if flows[term, LITTER] else swept[0] * of_older)
                 tile, own = (
                     Tile(after.origin, stride, first, whole.stop, whole.width),
                     rates[flows[term, RATE], parent[LEVEL]],
                 )
-                if in_use == 0 or first >= whole.stop:
+                if swept[0] == swept[1] or first >= whole.stop:
                     continue
                 if form == OLDER:
                     listed = column_links.first[flows[term, TABLE] :][: parent[COLUMNS] + 1]
                     room = panels[member], places[member]
                     add_columns(terms, tile, origin, less, between, listed, column_links, weight, own, *room)
                 elif form == YOUNGER:
-                    add_rows(
-                        terms,
-                        terms[origin + column :],
-                        tile,
-                        in_use,
-                        less,
-                        row_links,
-                        flows[term, TABLE],
-                        weight,
-                        own[split:],
-                    )
+                    table = flows[term, TABLE]
+                    add_rows(terms, origin + column, tile, swept, less, row_links, table, weight, own[split:])
                 else:
                     cell = flows[term, TABLE]
                     births = row_births[cell, parent[ROW_SUMS] :], column_births[cell, parent[COLUMN_SUMS] + column :]

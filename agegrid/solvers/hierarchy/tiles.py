@@ -25,7 +25,7 @@ class Tile(NamedTuple):
 
 
 @inner_kernel
-def _as_one_row(column: Tile) -> Tile:
+def as_one_row(column: Tile) -> Tile:
     """A block of one column lies in memory as one row would, and one long loop is faster than many short ones."""
     return Tile(column.origin + column.first, column.stride, variable(0), variable(1), column.stop - column.first)
 
@@ -44,13 +44,15 @@ def decay(
 ) -> None:
     """The diagonal: what stays in each state, and the next term of Horner's rule."""
     if tile.stride == 1:
-        tile, rows, columns = _as_one_row(tile), columns, rows[tile.first :]
+        tile, rows, columns = as_one_row(tile), columns, rows[tile.first :]
     for row in range(tile.first, tile.stop):
         start, stays = tile.origin + row * tile.stride, 1 - scale * rows[row]
         if old == new:  # written apart, so that the compiler sees that it can vectorise
             for column in range(tile.width):
-                state = unsigned(start + column)
-                terms[state] = (stays - scale * columns[column]) * terms[state] + chance * states[state]
+                term = unsigned(start + old + column)
+                terms[term] = (stays - scale * columns[column]) * terms[term] + chance * states[
+                    unsigned(start + column)
+                ]
         else:
             for column in range(tile.width):
                 kept = (stays - scale * columns[column]) * terms[unsigned(start + old + column)]
@@ -166,28 +168,33 @@ def add_columns(
 @inner_kernel
 def add_rows(
     terms: Floats,
-    sources: Floats,
+    origin: int,
     tile: Tile,
-    in_use: int,
+    swept: tuple[int, int],
     fewer: Ints,
     inflows: Changes,
     table: int,
     weight: float,
     rates: Floats,
 ) -> None:
-    """Events among the younger sites. `sources` starts at the source block's first row."""
+    """Events among the younger sites. `origin` is the source block's, of whose rows only some are `swept`."""
     source, site, units, stride = inflows.other, inflows.site, inflows.units, unsigned(tile.stride)
+    start = unsigned(origin)
     for row in range(tile.first, tile.stop):
         if fewer[row] < 0:
             continue
         first, last = signed(inflows.first[table + fewer[row]]), signed(inflows.first[table + fewer[row] + 1])
-        while last > first and source[unsigned(last - 1)] >= in_use:
+        while last > first and source[unsigned(last - 1)] >= swept[1]:
             last -= 1
+        if swept[0]:
+            first, earliest = last, first
+            while first > earliest and source[unsigned(first - 1)] >= swept[0]:
+                first -= 1
         target = unsigned(tile.origin + row * tile.stride)
         if tile.width == 1:
             total = 0.0
             for entry in range(unsigned(first), unsigned(last)):
-                total += rates[site[entry]] * units[entry] * sources[source[entry] * stride]
+                total += rates[site[entry]] * units[entry] * terms[start + source[entry] * stride]
             terms[target] += weight * total
             continue
         # Four rows at a time. Where there are fewer, the last comes again with no weight.
@@ -198,16 +205,26 @@ def add_rows(
             of_c, of_d = rates[site[c]] * units[c] * (c > b), rates[site[d]] * units[d] * (d > c)
             a, b, c, d = source[a] * stride, source[b] * stride, source[c] * stride, source[d] * stride
             for column in range(tile.width):
-                at = unsigned(column)
-                flow = of_a * sources[a + at] + of_b * sources[b + at] + of_c * sources[c + at] + of_d * sources[d + at]
-                terms[target + at] += weight * flow
+                at = start + unsigned(column)
+                flow = of_a * terms[a + at] + of_b * terms[b + at] + of_c * terms[c + at] + of_d * terms[d + at]
+                terms[target + unsigned(column)] += weight * flow
 
 
 @inner_kernel
-def copy_tile(source: Floats, tile: Tile, shift: int, factor: float, target: Floats) -> None:
+def add_tile(source: Floats, tile: Tile, shift: int, target: Floats) -> None:
     if tile.stride == 1:
-        tile = _as_one_row(tile)
+        tile = as_one_row(tile)
     for row in range(tile.first, tile.stop):
         start = tile.origin + row * tile.stride
         for column in range(tile.width):
-            target[unsigned(start + column)] = factor * source[unsigned(start + shift + column)]
+            target[unsigned(start + column)] += source[unsigned(start + shift + column)]
+
+
+@inner_kernel
+def copy_tile(source: Floats, tile: Tile, shift: int, factor: float, target: Floats, target_shift: int) -> None:
+    if tile.stride == 1:
+        tile = as_one_row(tile)
+    for row in range(tile.first, tile.stop):
+        start = tile.origin + row * tile.stride
+        for column in range(tile.width):
+            target[unsigned(start + target_shift + column)] = factor * source[unsigned(start + shift + column)]
