@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agegrid.arrays import Bools, Floats, Ints, starts
-from agegrid.compiled import inner_kernel, kernel, leaf_kernel, signed, variable
+from agegrid.compiled import inner_kernel, kernel, leaf_kernel, signed, unsigned, variable
 
 UNAFFECTED = -2
 
@@ -139,10 +139,11 @@ class Multisets:
         first = np.zeros(len(table) * len(self) + 2, dtype=np.uint32)
         nothing = np.empty(0, dtype=np.uint16)
         empty = Changes(first, np.empty(0, dtype=np.uint32), nothing, nothing)
-        _changes(self.ranking, self.start, self.members, table, empty, by_source, True)
+        known = self.ranking, self.start, self.members, self.without_each(), table
+        _changes(*known, empty, by_source, True)
         np.cumsum(first, out=first)
         changes = Changes(first, *(np.empty(first[-1], dtype=kind) for kind in (np.uint32, np.uint16, np.uint16)))
-        _changes(self.ranking, self.start, self.members, table, changes, by_source, False)
+        _changes(*known, changes, by_source, False)
         return changes
 
 
@@ -182,7 +183,7 @@ def add_units(ranking: Ranking, level: int, place: int, site: int, units: int) -
 
 @inner_kernel
 def _changed(ranking: Ranking, members: Members, state: int, changed: int, receiver: int) -> tuple[int, int]:
-    """The level and place of a state after one entry loses a unit, to an earlier site unless that is -1."""
+    """The level and place of a state after one entry loses a unit, to an earlier site."""
     level, place = variable(0), variable(0)
     for entry in range(members.first[state], members.first[state + 1]):
         site, units = signed(members.site[entry]), signed(members.units[entry])
@@ -199,12 +200,32 @@ def _changed(ranking: Ranking, members: Members, state: int, changed: int, recei
     return level, place
 
 
+@inner_kernel
+def _shift(ranking: Ranking, start: Ints, level: int, site: int, units: int) -> int:
+    """How much further on, among all states, those of one level are with some units on a later site."""
+    if level < 0:
+        return 0
+    higher, place = add_units(ranking, level, variable(0), site, units)
+    return int(start[higher] + place - start[level])
+
+
 @leaf_kernel
 def _without_each(ranking: Ranking, start: Ints, members: Members, places: Ints) -> None:
-    for state in range(start[-1]):
-        for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
-            level, place = _changed(ranking, members, state, entry, variable(-1))
-            places[entry] = start[level] + place
+    """In the order of `_enumerate`: a state less one unit is the earlier state less that unit, with the same added."""
+    count, kind, below, entry = ranking.states, ranking.kind, ranking.below, 0
+    for level in range(1, len(start) - 1):
+        for site in range(len(kind)):
+            lower, units, left = level, 0, count[site + 1, level] - count[site, level]
+            while left > 0:
+                lower, units = below[kind[site], lower], units + 1
+                own, left = _shift(ranking, start, lower, site, units - 1), left - count[site, lower]
+                single = _shift(ranking, start, below[0, lower], site, units)
+                paired = _shift(ranking, start, below[-1, lower], site, units)
+                for earlier in range(start[lower], start[lower] + count[site, lower]):
+                    for copied in range(members.first[earlier], members.first[earlier + 1]):
+                        places[unsigned(entry)] = places[copied] + (paired if kind[members.site[copied]] else single)
+                        entry += 1
+                    places[unsigned(entry)], entry = earlier + own, entry + 1
 
 
 @leaf_kernel
@@ -224,7 +245,7 @@ def _mark_without(
 
 @leaf_kernel
 def _changes(
-    ranking: Ranking, start: Ints, members: Members, table: Ints, out: Changes, by_source: bool, only_lengths: bool
+    ranking: Ranking, start: Ints, members: Members, fewer: Ints, table: Ints, out: Changes, by_source: bool, only_lengths: bool
 ) -> None:
     """A counting sort. Sources come in order, so those that use the first sites come first."""
     for change in range(len(table)):
@@ -234,10 +255,11 @@ def _changes(
                     outcome = table[change, members.site[entry]]
                     if outcome == UNAFFECTED:
                         continue
-                    if only_lengths and by_source and outcome < 0:  # a loss always has somewhere to go
-                        out.first[change * start[-1] + state + 2] += 1
-                        continue
-                    level, place = _changed(ranking, members, state, entry, outcome)
+                    if outcome < 0:
+                        level = ranking.below[ranking.kind[members.site[entry]], own_level]
+                        place = fewer[entry] - start[level]
+                    else:
+                        level, place = _changed(ranking, members, state, entry, outcome)
                     if level < 0:
                         continue
                     key = change * start[-1] + (state if by_source else start[level] + place)

@@ -46,7 +46,8 @@ class Drain:
         self._work = outflow.Below(
             blocks.tiles(np.arange(below.start, below.stop), heights, widths)[0],
             slots,
-            *(sums[sweep.LOSS] for sums in self._sums),
+            self._sums[0][sweep.LOSS],
+            self._sums[1][sweep.LOSS],
             lanes.zeros(team.size, _STATES_PER_TASK, lanes.LANES),
             lanes.zeros(team.size, 2, lanes.LANES, lanes.width_for(_STATES_PER_TASK)),
         )

@@ -100,7 +100,7 @@ class State:
     def snapshot(self, with_pairs: bool) -> Snapshot:
         blocks, levels = self.blocks, len(self.blocks.levels)
         probability, first = np.zeros(levels), np.zeros((levels, self.sites))
-        second = np.zeros((levels, self.sites, self.sites) if with_pairs else (0, 0, 0))
+        second = np.zeros((levels, self.sites, self.sites) if with_pairs else (levels, 0, 0))
         starts = np.column_stack(
             (
                 blocks.start[:-1],
@@ -109,7 +109,7 @@ class State:
             )
         )
         shapes = np.column_stack((blocks.rows_in_use(self.sites), blocks.columns, blocks.level))
-        scratch = np.empty(blocks.columns.max()), np.empty(blocks.split)
+        scratch = np.empty(blocks.columns.max()), np.empty(blocks.rows.max()), np.empty(blocks.split)
         halves = blocks.older.members, blocks.younger.members
         _moments(self.values, starts, shapes, *halves, blocks.split, *scratch, probability, first, second)
         return Snapshot(blocks.levels.counts, probability, first, second if with_pairs else None, self.lost)
@@ -202,14 +202,16 @@ def _append_rows(
 
 
 @inner_kernel
-def _spread(members: Members, state: int, shift: int, chance: float, level: int, first: Floats, second: Floats) -> None:
-    """Add one state's units, and its ordered pairs of units, to a level's moments."""
-    for entry in range(members.first[state], members.first[state + 1]):
-        site, units = members.site[entry] + shift, chance * members.units[entry]
-        first[level, site] += units
-        if second.size:
-            for other in range(members.first[state], members.first[state + 1]):
-                second[level, site, members.site[other] + shift] += units * (members.units[other] - (other == entry))
+def _spread(members: Members, state: int, shift: int, chances: Floats, first: Floats, second: Floats) -> None:
+    """Add some states' units, and their ordered pairs of units, to one level's moments."""
+    for offset in range(len(chances)):
+        entries = range(members.first[unsigned(state + offset)], members.first[unsigned(state + offset + 1)])
+        for entry in entries:
+            site, units = unsigned(members.site[entry] + shift), chances[offset] * members.units[entry]
+            first[site] += units
+            if second.size:
+                for other in entries:
+                    second[site, members.site[other] + shift] += units * (members.units[other] - (other == entry))
 
 
 @leaf_kernel
@@ -221,6 +223,7 @@ def _moments(
     rows: Members,
     split: int,
     totals: Floats,
+    by_row: Floats,
     older: Floats,
     probability: Floats,
     first: Floats,
@@ -234,8 +237,7 @@ def _moments(
             for column in range(width):
                 chance += values[unsigned(origin + column)]
                 totals[column] += values[unsigned(origin + column)]
-            probability[level] += chance
-            _spread(rows, state, split, chance, level, first, second)
+            probability[level], by_row[row] = probability[level] + chance, chance
             if second.size:
                 older[:] = 0.0
                 for column in range(width):
@@ -247,5 +249,6 @@ def _moments(
                     for site in range(split):
                         second[level, site, rows.site[entry] + split] += rows.units[entry] * older[site]
                         second[level, rows.site[entry] + split, site] += rows.units[entry] * older[site]
-        for column in range(width if height else 0):
-            _spread(columns, starts[block, 1] + column, variable(0), totals[column], level, first, second)
+        if height:
+            _spread(rows, starts[block, 2], split, by_row[:height], first[level], second[level])
+            _spread(columns, starts[block, 1], variable(0), totals[:width], first[level], second[level])
