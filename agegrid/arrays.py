@@ -1,6 +1,7 @@
 """Array types, and the few array idioms that every part uses."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -65,3 +66,10 @@ def padded(values: Floats, shape: tuple[int, ...]) -> Floats:
     larger = np.zeros(shape)
     larger[tuple(slice(length) for length in values.shape)] = values
     return larger
+
+
+def aligned(arrays: Iterable[Floats], first_axis: int = 0) -> list[Floats]:
+    """Padded to one shape, from some axis on."""
+    listed = list(arrays)
+    shape = tuple(map(max, zip(*[each.shape[first_axis:] for each in listed], strict=True)))
+    return [padded(each, each.shape[:first_axis] + shape) for each in listed]

@@ -4,6 +4,7 @@ The compiler will not vectorise a loop that reads many arrays, as any of them mi
 With these, the arithmetic is written out and needs no such loop. In plain Python they are NumPy slices.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -54,7 +55,7 @@ def width_for(length: int) -> int:
 def zeros(*shape: int) -> Floats:
     """Starting on a line of cache, so that no vector straddles two."""
     room = np.zeros(math.prod(shape) + 8)
-    first = -room.__array_interface__["data"][0] // 8 % 8
+    first = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) // 8 % 8
     return room[first : first + len(room) - 8].reshape(shape)
 
 

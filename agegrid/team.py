@@ -36,6 +36,9 @@ def _yield_address() -> int:
     return int(ctypes.cast(function, ctypes.c_void_p).value or 0)
 
 
+_YIELD_ADDRESS = _yield_address()
+
+
 @inner_kernel
 def claim(gate: Ints, member: int, tasks: int) -> int:
     """A task that nobody has taken since the team last met, or -1.
@@ -72,12 +75,11 @@ class Team:
     def __init__(self, size: int) -> None:
         self.size = size
         self.pool = ThreadPoolExecutor(size, thread_name_prefix="agegrid")
-        self._yield = _yield_address()
 
     def run(self, members: int, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call `function(member, gate, *arguments)` on that many threads, and return member 0's result."""
         gate = np.zeros(_CLAIMED + _APART * self.size, dtype=np.int64)
-        gate[SIZE], gate[_YIELD] = max(1, min(members, self.size)), self._yield
+        gate[SIZE], gate[_YIELD] = max(1, min(members, self.size)), _YIELD_ADDRESS
         if gate[SIZE] == 1:
             return function(0, gate, *arguments)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -78,16 +79,18 @@ class Life:
         parts = np.exp(terms - terms.max())
         return float(parts[self.ages[self.edges[1:] > beyond] > self.edges[-1] / 2].sum() / parts.sum())
 
-    @property
+    @cached_property
     def fertility(self) -> Floats:
         return self.population.mean_litter * self.birth
 
     def growth_rate(self) -> float:
         """By Newton's method, on a logarithm that is convex and falling."""
-        growth = 0.0
-        for _ in range(200 if self.log_integral(self.fertility) > -np.inf else 0):
-            level = self.log_integral(self.fertility, growth)
-            growth += (change := level * math.exp(level - self.log_integral(self.fertility * self.ages, growth)))
+        growth, undiscounted, ages = 0.0, self.log_terms(self.fertility, 0.0).ravel(), self.ages.ravel()
+        for _ in range(200 if undiscounted.max() > -np.inf else 0):
+            terms = undiscounted - growth * ages
+            parts = np.exp(terms - terms.max())
+            level = terms.max() + math.log(parts.sum())
+            growth += (change := float(level * parts.sum() / (parts @ ages)))
             if abs(level) < 1e-13 * (1 + abs(growth * self.edges[-1]) * 1e-2) or abs(change) < 1e-14 * abs(growth):
                 return growth
         return math.nan
@@ -99,7 +102,8 @@ def lives_of(case: Case, marks: Floats) -> Callable[[int], Life]:
     rates, edges = [rate for rate in population.rates[:2] if rate.uses("a")], [np.zeros(1)]
 
     def curves(ages: Floats) -> Floats:
-        return np.column_stack([np.where((value := rate(a=ages)) >= 0, value, 0).clip(max=1e100) for rate in rates])
+        values = np.array([rate(a=ages) for rate in rates]).T
+        return np.where(values >= 0, np.minimum(values, 1e100), 0.0)
 
     def life(extension: int) -> Life:
         while len(edges) < extension + 2:

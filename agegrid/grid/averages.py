@@ -11,6 +11,7 @@ from agegrid.case.case import Case
 from agegrid.grid.cell_means import CellMeans
 from agegrid.grid.cohorts import Cohorts
 from agegrid.grid.events import BIRTH, DEATH
+from agegrid.grid.lattice import Lattice
 from agegrid.grid.level_rates import LevelRates, if_sound
 from agegrid.grid.local_rates import LocalRate, sampled, separated
 from agegrid.grid.quadrature import Nodes, cell_nodes, time_nodes
@@ -65,10 +66,11 @@ class Averages:
 
     def __init__(self, case: Case, cohorts: Cohorts) -> None:
         self.case, self.cohorts, self.population = case, cohorts, case.population
-        self._steps = CellMeans(case, cohorts, cohorts.times[:-1], cohorts.times[1:], np.arange(cohorts.steps) + 1)
-        self._reports = np.array(sorted(cohorts.reports))
-        instants = cohorts.times[self._reports]
-        self._instants = CellMeans(case, cohorts, instants, instants, self._reports)
+        self._reports, lattice = np.array(sorted(cohorts.reports)), Lattice(cohorts, case.survey.ages.knots)
+        self._steps, self._instants = (
+            CellMeans(case, cohorts, lattice),
+            CellMeans(case, cohorts, lattice, self._reports),
+        )
         self._age_terms = {rate: partial(_age_terms, rate) for rate in self.population.rates[:2]}
         self._levels: LevelRates | None = None
         self._lost_at_most = 0.0
@@ -103,8 +105,8 @@ class Averages:
                 factors = [level.factors(rate) for level in levels]
                 means = None if any(row is None for row in factors) else cells.means(self._age_terms[rate])
                 if means is not None:
-                    by_step = np.concatenate([row for row in factors if row is not None]).T[..., None]
-                    np.sum(by_step * means, axis=0, out=each[index])
+                    by_step = np.concatenate([row for row in factors if row is not None]).T
+                    np.einsum("ts,tsc->sc", by_step, means, out=each[index])
                     continue
                 for row, interval in enumerate(steps):
                     level = levels[row if len(levels) > 1 else 0]
@@ -221,7 +223,10 @@ class Averages:
 
 def _age_terms(rate: Rate, ages: Floats) -> Floats | None:
     assert rate.terms is not None
-    return if_sound(np.array([by_age(a=ages) + 0 * ages for _, by_age in rate.terms]))
+    values = np.empty((len(rate.terms), len(ages)))
+    for row, (_, by_age) in zip(values, rate.terms, strict=True):
+        row[:] = by_age(a=ages)
+    return if_sound(values)
 
 
 def _pair_totals(at: Nodes, count: int, values: Floats) -> Floats:

@@ -1,35 +1,29 @@
 """Means of functions of age over the cells of a grid, a cell being one cohort during one interval."""
 
-from collections.abc import Callable
-from functools import cached_property
-
 import numpy as np
 
 from agegrid.arrays import Floats, Ints, starts
 from agegrid.case.case import Case
 from agegrid.grid.cohorts import Cohorts
+from agegrid.grid.lattice import Lattice, Terms
 from agegrid.grid.quadrature import Nodes, cell_nodes
-
-# Gives a row of values for each term of a rate, or None if any is not a sound rate itself.
-Terms = Callable[[Floats], Floats | None]
 
 _CELLS_AT_ONCE, _LATTICE_CELLS_AT_ONCE = 8_000, 400_000
 _NO_CELLS = np.nonzero(np.zeros((0, 0)))
 
 
 class CellMeans:
-    """Works on many intervals at once, because NumPy is slow on a few.
+    """Works on many intervals at once, because NumPy is slow on a few."""
 
-    Where cohorts and steps all have one width, a cell's mean depends only on its age, so one row serves all.
-    """
-
-    def __init__(self, case: Case, cohorts: Cohorts, start: Floats, stop: Floats, steps_begun: Ints) -> None:
-        self.case, self.cohorts, self.start, self.stop = case, cohorts, start, stop
-        self.counts = np.minimum(len(cohorts), cohorts.founder_count + steps_begun)
-        self.steps_begun, self.held, self.first = steps_begun, range(0), 0
-        self._regular = cohorts.on_lattice & bool(stop[0] > start[0])
-        self._some_irregular = not self._regular.all()
-        self._by_age: dict[Terms, Floats | None] = {}
+    def __init__(self, case: Case, cohorts: Cohorts, lattice: Lattice, instants: Ints | None = None) -> None:
+        """The intervals are the steps, or else the `instants` that follow those numbers of steps."""
+        self.case, self.cohorts, self._lattice, self._at_instants = case, cohorts, lattice, instants is not None
+        self.steps_begun = np.arange(1, cohorts.steps + 1) if instants is None else instants
+        self.stop = cohorts.times[self.steps_begun]
+        self.start = cohorts.times[:-1] if instants is None else self.stop
+        self.counts = np.minimum(len(cohorts), cohorts.founder_count + self.steps_begun)
+        self.held, self.first, self._regular = range(0), 0, cohorts.on_lattice
+        self._regular_count = np.count_nonzero(self._regular)
 
     def nodes(self, interval: int, cohort: Ints, timed: bool) -> Nodes:
         """Of one interval, for rates that must be sampled whole."""
@@ -55,7 +49,8 @@ class CellMeans:
             self.held, self.first = range(interval, interval + min(1 + count, len(counts))), first
             cohort = np.arange(first, self.counts[self.held[-1]])
             self._exists = cohort < self.counts[self.held.start : self.held.stop, None]
-            self._cells = np.nonzero(self._exists & ~self._regular[cohort]) if self._some_irregular else _NO_CELLS
+            some_irregular = self._regular_count < len(self._regular)
+            self._cells = np.nonzero(self._exists & ~self._regular[cohort]) if some_irregular else _NO_CELLS
             if len(which := self._cells[0]):
                 times, knots = (self.start[which + interval], self.stop[which + interval]), self.case.survey.ages.knots
                 self._nodes = cell_nodes(self.cohorts, self._cells[1] + first, *times, knots, None).normalised()
@@ -69,38 +64,17 @@ class CellMeans:
         return self._means[terms]
 
     def _work_out(self, terms: Terms) -> Floats | None:
-        if (values := terms(self._nodes.age if len(self._cells[0]) else np.zeros(0))) is None:
-            return None
-        if not self._regular.any():
-            means = np.zeros((len(values), *self._exists.shape))
-        else:
-            if terms not in self._by_age:
-                on_lattice = terms(self._lattice_nodes.age)
-                self._by_age[terms] = (
-                    None if on_lattice is None else self._lattice_nodes.totals(on_lattice, self._ages + 1)
-                )
-            if (by_age := self._by_age[terms]) is None:
+        means, irregular = None, len(self._cells[0])
+        if self._regular_count:
+            if (by_age := self._lattice.means(terms)) is None:
                 return None
-            born = np.rint(self.cohorts.earliest[self.first :][: self._exists.shape[1]] / self._width).astype(np.int64)
+            born = self._lattice.born[self.first :][: self._exists.shape[1]]
             age = self.steps_begun[self.held.start : self.held.stop, None] - 1 - born
-            means = by_age.take(age, axis=1, mode="clip") * self._exists
-        if len(self._cells[0]):
-            means[:, self._cells[0], self._cells[1]] = self._nodes.totals(values, len(self._cells[0]))
+            means = by_age[int(self._at_instants)].take(age, axis=1, mode="clip") * self._exists
+        if irregular or means is None:
+            if (values := terms(self._nodes.age if irregular else np.zeros(0))) is None:
+                return None
+            means = np.zeros((len(values), *self._exists.shape)) if means is None else means
+            if irregular:
+                means[:, self._cells[0], self._cells[1]] = self._nodes.totals(values, irregular)
         return means
-
-    @cached_property
-    def _width(self) -> float:
-        return float(self.cohorts.times[-1] / self.cohorts.steps)
-
-    @cached_property
-    def _ages(self) -> int:
-        return int(self.cohorts.steps - np.rint(self.cohorts.earliest[self._regular].min() / self._width))
-
-    @cached_property
-    def _lattice_nodes(self) -> Nodes:
-        """Of one cohort during each step of its life."""
-        cohort = Cohorts(self.case.population, np.array([0.0, self._width]), np.empty(0), {}, with_founders=False)
-        edges = np.linspace(0, self._width * self._ages, self._ages + 1)
-        return cell_nodes(
-            cohort, np.zeros(self._ages, np.int64), edges[:-1], edges[1:], self.case.survey.ages.knots, None
-        ).normalised()

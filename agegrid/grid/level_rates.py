@@ -43,7 +43,9 @@ class LevelRates:
         """[level, term]: what multiplies each of a rate's factors in age. None unless it has such, all sound."""
         if rate not in self._factors:
             self._factors[rate] = None
-            if rate.terms is not None:
+            if rate.variables == ("a",):
+                self._factors[rate] = (self._size > 0).astype(np.float64)
+            elif rate.terms is not None:
                 shape = len(self._size), len(self._times)
                 values = np.empty((len(rate.terms), *shape))
                 for row, (factor, _) in zip(values, rate.terms, strict=True):

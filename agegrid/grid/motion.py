@@ -11,6 +11,7 @@ from agegrid.arrays import Floats
 from agegrid.case.case import Case
 from agegrid.grid.cell_means import CellMeans
 from agegrid.grid.cohorts import Cohorts
+from agegrid.grid.lattice import Lattice
 
 
 class Move(NamedTuple):
@@ -58,7 +59,7 @@ class Motion:
     def _diffusion(self) -> Floats:
         """[step, cohort]: its mean."""
         cohorts, step = self.cohorts, 0
-        means = CellMeans(self.case, cohorts, cohorts.times[:-1], cohorts.times[1:], np.arange(cohorts.steps) + 1)
+        means = CellMeans(self.case, cohorts, Lattice(cohorts, self.case.survey.ages.knots))
         table = np.zeros((cohorts.steps, len(cohorts)))
 
         def terms(ages: Floats) -> Floats:

@@ -245,7 +245,14 @@ def _mark_without(
 
 @leaf_kernel
 def _changes(
-    ranking: Ranking, start: Ints, members: Members, fewer: Ints, table: Ints, out: Changes, by_source: bool, only_lengths: bool
+    ranking: Ranking,
+    start: Ints,
+    members: Members,
+    fewer: Ints,
+    table: Ints,
+    out: Changes,
+    by_source: bool,
+    only_lengths: bool,
 ) -> None:
     """A counting sort. Sources come in order, so those that use the first sites come first."""
     for change in range(len(table)):

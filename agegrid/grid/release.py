@@ -32,16 +32,12 @@ def _distance_to_a_jump(case: Case) -> float:
     start, (low, high) = np.array(habitat.start), np.array(habitat.ranges).T
     lethal = habitat.absorbs and not habitat.diffusion.is_zero
     nearest = float(np.minimum(start - low, high - start).min()) if lethal else math.inf
-    shares, radii = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, _RADII * habitat.lengths.max()
-    sizes = np.resize([1.0, 2.0, max(1.0, population.founders.mean_size)], _SAMPLES)
-    others = {"a": population.oldest(case.end) * shares, "t": case.end * (5 * shares % 1)}
-    others |= {"n": sizes, "singlets": sizes, "doublets": 0 * sizes}
+    others, radii = population.scattered(case.end, _SAMPLES), _RADII * habitat.lengths.max()
     for rate in (rate for rate in population.rates if rate.uses(*habitat.axes)):
         for direction in filter(any, product((-1, 0, 1), repeat=len(start))):
             ray = start + np.append(0, radii)[:, None] * direction
             ray = low + (ray - low) % (high - low) if habitat.boundary == "periodic" else ray.clip(low, high)
-            values = rate(**others, **dict(zip(habitat.axes, ray.T[..., None], strict=True)))
-            values = np.where((values >= 0) & (values < 1e100), values, 0.0)
+            values = rate.or_zero(**others | dict(zip(habitat.axes, ray.T[..., None], strict=True)))
             changes = np.pad(abs(np.diff(values, axis=0)), ((1, 1), (0, 0)))
             sudden = changes[1:-1] > 5 * (changes[:-2] + changes[2:]) + 1e-5 * values.max()
             if (jumps := (sudden | (changes[1:-1] > 0.1 * values.max())).any(axis=1)).any():

@@ -1,10 +1,10 @@
 """How long a step may be before it averages a model's rates away."""
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
-from agegrid.arrays import Floats
+from agegrid.arrays import Floats, Ints
 from agegrid.case.case import Case
 from agegrid.model.population import Population
 from agegrid.model.rate import Rate
@@ -33,13 +33,12 @@ def longest_step(population: Population, end: float, largest: int | None) -> flo
             "doublets": 0,
         } | population.positions(spread)
         point[name] = (end if name == "t" else span) * (np.arange(points)[:, None] + 0.5) / points
-        values = np.broadcast_to(rate(**point), (points, 3))
-        return np.where((values >= 0) & (values < 1e100), values, 0.0)
+        return np.asarray(rate.or_zero(**point) + np.zeros((points, 1)))
 
     if population.uses("a"):
         for _ in range(4):  # close in on the ages that anyone lives to
             ending = [population.death, population.birth][: 1 + population.fission]
-            loss = np.sum([along(rate, "a", span, _AGES) for rate in ending], axis=0).min(axis=1)
+            loss = reduce(np.add, (along(rate, "a", span, _AGES) for rate in ending)).min(axis=1)
             survival = np.exp(-np.cumsum(loss) * span / _AGES)
             if survival[_AGES // 4] > 1e-6:
                 break
@@ -55,15 +54,21 @@ def longest_step(population: Population, end: float, largest: int | None) -> flo
 
 def resolving(rate: Floats, weight: Floats, span: float) -> float:
     """The longest window whose running mean keeps half of a rate's variation, or loses too little to matter."""
-    points, place = len(rate), np.arange(len(rate))
-    total = np.vstack((np.zeros(3), np.cumsum(rate, axis=0)))
-    variation = weight @ abs(rate - weight @ rate / max(weight.sum(), 1e-300))
-    reaches = np.unique(np.geomspace(2, points // 2, 14).astype(int))
-    low, high = np.maximum(place - reaches[:, None], 0), np.minimum(place + reaches[:, None] + 1, points)
-    missed = weight @ abs(rate - (total[high] - total[low]) / (high - low)[..., None])
+    points, curves = len(rate), np.ascontiguousarray(rate.T)
+    variation = abs(curves - (curves @ weight)[:, None] / max(weight.sum(), 1e-300)) @ weight
+    reaches, low, high = _windows(points)
+    total = np.concatenate((np.zeros((len(curves), 1)), curves.cumsum(axis=1)), axis=1)
+    missed = (abs(curves[:, None] - (total.take(high, axis=1) - total.take(low, axis=1)) / (high - low)) @ weight).T
     effect = missed / points * span * np.minimum(1.0, 2 * reaches / max(weight.sum(), 1e-300))[:, None]
     blurred = ((missed > 0.5 * variation) & (effect > 1e-4)).any(axis=1)
     return float(2 * reaches[max(0, int(np.argmax(blurred)) - 1)] / points * span) if blurred.any() else span
+
+
+@lru_cache(maxsize=4)
+def _windows(points: int) -> tuple[Ints, Ints, Ints]:
+    """Some reaches, and the ends of the window of each around each point."""
+    reaches, place = np.unique(np.geomspace(2, points // 2, 14).astype(int)), np.arange(points)
+    return reaches, np.maximum(place - reaches[:, None], 0), np.minimum(place + reaches[:, None] + 1, points)
 
 
 def typical_rate(case: Case) -> float:

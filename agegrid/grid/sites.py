@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from agegrid.arrays import Bools, Floats, Ints, ragged, starts
-from agegrid.grid.events import DOUBLET
+from agegrid.grid.events import DOUBLET, SINGLET
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,12 @@ class Sites:
         return np.searchsorted(self.cohort, self.cohort) + self.cell
 
     @cached_property
+    def newborn_cell(self) -> Ints:
+        """[kind, site]: the cell whose newborns of that kind would sit there, or -1."""
+        together = (self.kind == np.array([[SINGLET], [DOUBLET]])) & (self.cell[0] == self.cell[1])
+        return np.where(together, self.cell[0], -1)
+
+    @cached_property
     def _one_per_cohort(self) -> bool:
         return self.cells == 1 and not self.kind.any()
 
@@ -84,5 +90,5 @@ class Sites:
         """The site of a unit that is born in each cell."""
         if self._one_per_cohort:
             return np.array([cohort])
-        own = np.arange(self.before(cohort), self.before(cohort + 1))
-        return np.asarray(own[(self.kind[own] == kind) & (self.cell[0, own] == self.cell[1, own])])
+        first = self.before(cohort)
+        return first + np.flatnonzero(self.newborn_cell[kind, first : self.before(cohort + 1)] >= 0)

@@ -48,12 +48,8 @@ class Spacing:
     def _along(self, rate: Rate, axis: int, positions: Floats) -> Floats:
         """[position, sample]: a rate along one axis, at scattered values of all else."""
         count = _SAMPLES_FOR_PATCHES if rate.uses("x") and rate.uses("y") else _SAMPLES
-        population, shares = self.case.population, (np.arange(count) + 0.5) / count
-        sizes = np.resize([1.0, 2.0, max(1.0, population.founders.mean_size)], count)
-        point = self.habitat.points(shares) | {self.habitat.axes[axis]: positions[:, None]}
-        point |= {"a": population.oldest(self.case.end) * (7 * shares % 1), "t": self.case.end * (5 * shares % 1)}
-        values = np.broadcast_to(rate(**point, n=sizes, singlets=sizes, doublets=0), (len(positions), count))
-        return np.where((values >= 0) & (values < 1e100), values, 0.0)
+        point = self.case.population.scattered(self.case.end, count) | {self.habitat.axes[axis]: positions[:, None]}
+        return np.broadcast_to(rate.or_zero(**point), (len(positions), count))
 
     def _window(self, formulas: list[Rate], axis: int) -> float:
         """The length along one axis over which these vary; infinite if they do not."""
@@ -100,7 +96,9 @@ class Spacing:
             count = math.ceil(min(max(needed, wanted), self._most) / first - 1e-6)
             count = max(count, self._cells_for_release(length, first))
             period = _period((self._breaks[axis] - low) / length)
-            aligned = period * first <= 1.5 * max(self._most, count * first * (count * first > 2 * self._most))
+            # A count far beyond the usual limit was forced by a point of release, so it is the limit instead.
+            limit = count * first if count * first > 2 * self._most else self._most
+            aligned = period * first <= 1.5 * limit
             # No spline follows the ridge in a pair density, so its cells are whole numbers of ours if they can be.
             nested = math.lcm(period, len(self.case.cell_edges[axis]) - 1)
             if self._pairs and nested * first <= 2.5 * self._most:

@@ -1,7 +1,7 @@
 """Every multiset of sites up to some size, in packed storage, with tables that add and remove a unit."""
 
 import math
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -10,15 +10,20 @@ from agegrid.grid.cohorts import UNLIMITED
 from agegrid.grid.packed import Levels, Multisets
 
 
+@cache
+def _sizes_up_to(order: int) -> Levels:
+    return Levels(np.ones(1, np.int64), order)
+
+
 class Tuples:
     def __init__(self, sites: int, order: int) -> None:
         self.sites, self.order = sites, order
-        packed = Multisets(Levels(np.ones(1, np.int64), order), np.zeros(sites, np.int64), np.full(sites, UNLIMITED))
+        packed = Multisets(_sizes_up_to(order), np.zeros(sites, np.int64), np.full(sites, UNLIMITED))
         self.members = packed.members
         self.start, self.first = packed.start, packed.members.first.astype(np.int64)
         self.site, self.units = packed.members.site.astype(np.int64), packed.members.units.astype(np.int64)
         self.below = packed.without_each().astype(np.int64)
-        self.row = np.repeat(np.arange(len(self)), np.diff(self.first))  # of each entry
+        self.row = np.arange(len(self)).repeat(self.first[1:] - self.first[:-1])  # of each entry
         self.up = np.zeros((self.start[order], sites), dtype=np.int64)
         self.up[self.below, self.site] = self.row
 

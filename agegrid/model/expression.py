@@ -61,7 +61,7 @@ class Expression:
             return point[self.name]
         if self.steps is not None:
             return self.steps(self.operands[0].evaluate(point))
-        return OPERATIONS[self.operation](*(operand.evaluate(point) for operand in self.operands))
+        return OPERATIONS[self.operation](*[operand.evaluate(point) for operand in self.operands])
 
     def walk(self) -> Iterator["Expression"]:
         """Every node, operands first."""

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from agegrid.arrays import Floats
 from agegrid.model.founders import Founders
 from agegrid.model.habitat import Habitat
@@ -75,6 +77,15 @@ class Population:
     def positions(self, shares: Floats) -> dict[str, Floats]:
         """Sample positions, for estimates that need no accuracy. There are none without space."""
         return self.habitat.points(shares) if self.habitat else {}
+
+    def scattered(self, end: float, count: int) -> dict[str, Floats]:
+        """Samples of every variable, which are spread evenly and do not rise together."""
+        shares, sizes = (
+            (np.arange(count) + 0.5) / count,
+            np.resize([1.0, 2.0, max(1.0, self.founders.mean_size)], count),
+        )
+        ages_and_times = {"a": self.oldest(end) * (7 * shares % 1), "t": end * (5 * shares % 1)}
+        return self.positions(shares) | ages_and_times | {"n": sizes, "singlets": sizes, "doublets": 0 * sizes}
 
     @property
     def ignores_age(self) -> bool:

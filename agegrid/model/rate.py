@@ -57,7 +57,11 @@ class Rate:
         return [(others, by_age) for others, by_age in rates]
 
     def uses(self, *names: str) -> bool:
-        return not set(names).isdisjoint(self.variables)
+        return not self._used.isdisjoint(names)
+
+    @cached_property
+    def _used(self) -> frozenset[str]:
+        return frozenset(self.variables)
 
     def __call__(self, **point: ArrayLike) -> Floats:
         """The rate at these points, broadcast over the variables that it uses. Bad values are left in."""
@@ -66,6 +70,11 @@ class Rate:
             if self.expression is not None:
                 return np.asarray(self.expression.evaluate(used), dtype=float)
             return self._call_function(used)
+
+    def or_zero(self, **point: ArrayLike) -> Floats:
+        """With 0 for each bad value, for estimates of scale. The survey and the solvers report such values."""
+        values = self(**point)
+        return np.where((values >= 0) & (values < 1e100), values, 0.0)
 
     def checked(self, where: Bools | bool = True, **point: ArrayLike) -> Floats:
         """The rate at these points. A bad value is an error where `where` holds, and 0 elsewhere."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Reach:
     open_below: bool  # sizes beyond those followed may occur
     open_above: bool
 
-    @property
+    @cached_property
     def largest(self) -> int | None:
         """The size that the population never exceeds, if there is one."""
         return None if self.open_above else self.first_size + int(np.flatnonzero(self.since < np.inf)[-1])
@@ -90,7 +91,7 @@ class _Explorer:
             for rate, point, fewest_needed in zip(population.rates, points, (1, 1, 2, 0), strict=True):
                 needed = occurs & (sizes >= fewest_needed)
                 # Which mixes of singlets and twins occur is not followed here, so solvers check those.
-                if needed.any() and not rate.uses("singlets", "doublets"):
+                if needed.any() and not rate.is_zero and not rate.uses("singlets", "doublets"):
                     rate.checked(True, **point, n=sizes[needed][:, None])
         open_above = bool((since[sizes >= self.last] < np.inf).any())
         return Reach(int(sizes[0]), since, bool(sizes[0] > 0 and since[0] < np.inf), open_above)
@@ -110,7 +111,7 @@ class _Explorer:
             ages = ages[age_can_occur(population, ages, np.asarray(time))]
         single = {"a": ages, "t": np.asarray(time)}
         few = ages[:: 1 + len(ages) * len(self.sizes) // 20_000]
-        first, second = (axis.ravel() for axis in np.meshgrid(few, few))
+        first, second = np.tile(few, len(few)), few.repeat(len(few))
         own = single | self._placed(ages)
         return [own, own, {"a": first, "a2": second, "t": np.asarray(time)}, single]
 
@@ -130,7 +131,7 @@ class _Explorer:
         """The sizes at which this rate can be positive."""
         sizes, active = self.sizes[:, None], np.zeros(len(self.sizes), dtype=bool)
         mixes = min(33, self.last // 2 + 1) if rate.uses("singlets", "doublets") else 1
-        for share in np.linspace(0, 1, mixes):
+        for share in np.arange(0 if rate.is_zero else mixes) / max(1, mixes - 1):
             doublets = np.round(share * (sizes // 2))
             values = rate(**point, n=sizes, doublets=doublets, singlets=sizes - 2 * doublets)
             active |= (np.atleast_2d(values) > 0).any(axis=1)

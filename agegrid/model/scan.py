@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from agegrid.arrays import Bools, Floats, distinct, ragged, subdivide
+from agegrid.arrays import Bools, Floats, distinct, ragged, starts, subdivide
 
 # Takes points, and returns a row of values for each.
 Curves = Callable[[Floats], Floats]
@@ -155,19 +155,21 @@ def _jumps(curves: Curves, edges: Floats, known: Floats) -> Floats:
 
 
 def _merge(curves: Curves, edges: Floats, breaks: Floats) -> Floats:
-    """The few of `edges` that are needed: a wide panel stands if it gives what its parts gave."""
-    parts = integrate(curves, edges[:-1], edges[1:])
-    floor, parts = _floor(parts), np.vstack((parts, np.zeros_like(parts[:1])))
-    kept = np.unique(np.concatenate(([0, len(edges) - 1], np.searchsorted(edges, breaks))))
-    first, last = kept[:-1], kept[1:]
-    while (wide := last - first > 1).any():
-        first, last = first[wide], last[wide]
-        # An uneven cut, so that symmetry cannot make an unresolved wave look integrated.
-        cut = first + np.maximum(1, (last - first) * 2 // 5)
-        start, stop = np.concatenate((first, first, cut)), np.concatenate((last, cut, last))
-        summed = np.add.reduceat(parts, np.array([start, stop]).T.ravel(), axis=0)[::2]
-        low, high = edges[start], edges[stop]
-        done = _agree(summed, integrate(curves, low, high), floor, low, high).reshape(3, -1).all(axis=0)
-        first, cut, last = first[~done], cut[~done], last[~done]
-        kept, first, last = map(np.concatenate, ((kept, cut), (first, cut), (cut, last)))
-    return np.asarray(edges[np.sort(kept)])
+    """The few of `edges` that are needed. Between breaks, panels join in pairs, then fours, and so on.
+
+    A wide panel stands if it gives what its parts gave, and so did every join inside it. Alone it might agree by
+    symmetry, as over a whole wave.
+    """
+    kept = np.zeros(len(edges), dtype=bool)
+    kept[0] = kept[-1] = kept[edges.searchsorted(breaks)] = True
+    ends, joins = np.flatnonzero(kept), np.flatnonzero(~kept)
+    following = ends.searchsorted(joins)
+    place = joins - ends[following - 1]
+    reach = place & -place  # the largest power of two that divides it
+    first, last = joins - reach, np.minimum(joins + reach, ends[following])
+    parts, low, high = integrate(curves, edges[:-1], edges[1:]), edges[first], edges[last]
+    summed = np.add.reduceat(np.concatenate((parts, parts[:1])), np.array([first, last]).T.ravel(), axis=0)[::2]
+    kept[joins] = ~_agree(summed, integrate(curves, low, high), _floor(parts), low, high)
+    before = starts(kept)
+    kept[joins] = before[last] > before[first + 1]
+    return np.asarray(edges[kept])

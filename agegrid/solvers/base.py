@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import psutil
 
-from agegrid.arrays import Floats, padded
+from agegrid.arrays import Floats, aligned
 from agegrid.blas import one_blas_thread
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.case.schema import size_in_bytes
@@ -134,7 +134,8 @@ class Cutoff:
     @classmethod
     def between(cls, rough: Fields, better: Fields) -> "Cutoff":
         with np.errstate(invalid="ignore"):  # an infinite birth flux has no gap
-            gaps = {name: np.nan_to_num(_added(better[name], -rough[name])) for name in rough if name in better}
+            gaps = {name: _added(better[name], -rough[name]) for name in rough if name in better}
+        gaps = {name: gap if np.isfinite(gap).all() else np.nan_to_num(gap) for name, gap in gaps.items()}
         gaps.pop("lost", None)
         error = {name: abs(gap) for name, gap in gaps.items()}
         return cls(error | {"cumulative": abs(np.cumsum(gaps["probability"], axis=-1))}, gaps)
@@ -160,8 +161,7 @@ def _merged(first: Fields, second: Fields) -> Fields:
 
 
 def _added(first: Floats, second: Floats) -> Floats:
-    shape = tuple(map(max, first.shape, second.shape))
-    return padded(first, shape) + padded(second, shape)
+    return np.asarray(np.add(*aligned((first, second))))
 
 
 class Solver:
@@ -190,6 +190,7 @@ class Solver:
 class GridSolver(Solver, ABC):
     """A method whose error is a series in its step, so that one driver can take it to a tolerance."""
 
+    stops_early: ClassVar[bool] = False  # its last steps cost so much that it pays to leave them out
     mesh: Mesh
     _spent = 0.0
 
@@ -209,9 +210,9 @@ class GridSolver(Solver, ABC):
     def run(self, refinement: int) -> Fields:
         """Solve on the mesh with each coarse cell cut into this many parts."""
 
-    def shortened(self, outputs: int) -> "GridSolver | None":
-        """One whose runs stop after the first few output times, if that saves much."""
-        return None
+    def shortened(self, outputs: int) -> "GridSolver":
+        """One whose runs stop after the first few output times, for a method that `stops_early`."""
+        raise NotImplementedError
 
     def first_look(self, affordable: Callable[[Cost], bool]) -> None:
         """Whatever `cost` needs to know. Raises Refusal if the case is plainly too large."""

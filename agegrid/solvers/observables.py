@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints, padded, sums_by, total_of_numbers
+from agegrid.arrays import Floats, Ints, aligned, sums_by, total_of_numbers
 from agegrid.case.case import Case
 from agegrid.grid.averages import Averages
 from agegrid.grid.cohorts import Cohorts
@@ -149,9 +149,6 @@ def symmetrised(tensor: Floats, axes: Iterable[int]) -> Floats:
 
 def stacked(by_time: dict[int, Fields]) -> Fields:
     """One array per variable, with time first. A variable that some time lacks is left out."""
-    rows, fields = [by_time[index] for index in range(len(by_time))], {}
-    for name in rows[0]:
-        if all(name in row for row in rows):
-            shape = tuple(map(max, *(row[name].shape for row in (*rows, rows[0]))))
-            fields[name] = np.array([padded(row[name], shape) for row in rows])
-    return fields
+    rows = [by_time[index] for index in range(len(by_time))]
+    shared = [name for name in rows[0] if all(name in row for row in rows)]
+    return {name: np.array(aligned(row[name] for row in rows)) for name in shared}

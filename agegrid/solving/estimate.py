@@ -6,7 +6,7 @@ from itertools import permutations
 
 import numpy as np
 
-from agegrid.arrays import Floats, padded
+from agegrid.arrays import Floats, aligned, padded
 from agegrid.results.variables import Fields, describe
 from agegrid.solvers.base import SMALLEST_MEAN, Cutoff
 from agegrid.solving.extrapolation import Extrapolation, Table
@@ -17,8 +17,7 @@ _SIZE_VARIABLES = ("probability", "lost", "mean", "variance", "twin_probability"
 
 def by_grid(runs: list[Fields], name: str) -> Floats:
     """One variable of every run. Runs may have reached different sizes."""
-    shape = tuple(map(max, *(run[name].shape for run in (*runs, runs[0]))))
-    return np.array([padded(run[name], shape) for run in runs])
+    return np.array(aligned(run[name] for run in runs))
 
 
 def judged(runs: list[Fields], mean: Floats) -> Floats:
@@ -110,10 +109,8 @@ def joined_fields(estimates: list[Estimate], cutoff: Cutoff) -> tuple[Fields, in
         times = slice(first, first := first + len(estimate.runs[0]["mean"]))
         found.append(estimate.fields(Cutoff(_of_times(cutoff.error, times), _of_times(cutoff.correction, times))))
     parts, terms, deficits = zip(*found, strict=True)
-    fields = {}
-    for name in (name for name in parts[0] if all(name in part for part in parts)):
-        shape = tuple(map(max, *(part[name].shape[1:] for part in parts)))
-        fields[name] = np.concatenate([padded(part[name], (len(part[name]), *shape)) for part in parts])
+    shared = [name for name in parts[0] if all(name in part for part in parts)]
+    fields = {name: np.concatenate(aligned((part[name] for part in parts), 1)) for name in shared}
     return fields, min(terms), max(deficits)
 
 

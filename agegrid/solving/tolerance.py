@@ -184,18 +184,15 @@ class _Ladder:
     def _settle_late_times(self, rung: _Rung) -> None:
         """The last steps cost the most, and often have the least error, as the founders' traces have faded."""
         estimate, count = rung.estimates[0], len(self.runs[-1]["mean"])
-        if count < 3 or not self.solver.mesh.regular or self.solver.shortened(count) is None:
+        if count < 3 or not self.solver.mesh.regular or not self.solver.stops_early:
             return
         if self.solver.spent < _DENSITY_SECONDS / 2 and not self._densities_suffice(rung):
             return
         for first in range(2, count, 1 + count // 8):
             late = estimate.of_times(slice(first, None))
-            if late.grid_error + rung.cutoff_error <= self.tolerance and (early := self.solver.shortened(first)):
-                self.runs, self.settled, self._runner = (
-                    estimate.of_times(slice(first)).runs,
-                    [late, *self.settled],
-                    early,
-                )
+            if late.grid_error + rung.cutoff_error <= self.tolerance:
+                self.runs, self.settled = estimate.of_times(slice(first)).runs, [late, *self.settled]
+                self._runner = self.solver.shortened(first)
                 return
 
     def _run(self, refinement: int, cost: Cost) -> None:

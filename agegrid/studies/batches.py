@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from agegrid.arrays import Floats, padded
+from agegrid.arrays import Floats, aligned
 from agegrid.case.case import Case
 from agegrid.results.dataset import build_dataset
 from agegrid.results.positions import AGES, POSITIONS, integral, pairs_by_distance, space_axes
@@ -36,8 +36,7 @@ def arrays(result: xr.Dataset) -> Fields:
 
 def stacked(values: list[Floats]) -> Floats:
     """Arrays that may reach different sizes n, padded with zeros."""
-    shape = tuple(np.max([each.shape for each in values], axis=0))
-    return np.array([padded(each, shape) for each in values])
+    return np.array(aligned(values))
 
 
 def sums_of(result: xr.Dataset, suffix: str = "") -> Fields:
@@ -82,5 +81,4 @@ def simulate(case: Case, progress: Progress | None = None) -> Simulation:
 
 
 def _added(first: Floats, second: Floats) -> Floats:
-    shape = tuple(map(max, first.shape, second.shape))
-    return padded(first, shape) + padded(second, shape)
+    return np.asarray(np.add(*aligned((first, second))))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from agegrid.arrays import Bools, Floats, padded
+from agegrid.arrays import Bools, Floats, aligned
 from agegrid.results.positions import edges_of
 from agegrid.results.variables import Fields, describe
 from agegrid.studies.batches import SHARES, arrays, sums_of
@@ -35,11 +35,6 @@ class Comparison:
         return self.worst <= 1
 
 
-def _aligned(*values: Floats) -> list[Floats]:
-    shape = tuple(np.max([each.shape for each in values], axis=0))
-    return [padded(each, shape) for each in values]
-
-
 def _slack(fields: Fields, name: str) -> Floats:
     """How far a deterministic answer may be off: by its largest error at each time."""
     values = fields[name]
@@ -52,7 +47,7 @@ def against_answer(name: str, ours: Fields, theirs: Fields) -> list[Comparison]:
     found, unjudged = [], ("lost", "extinction") if "probability" in theirs else ("lost",)
     for variable in ours:
         if variable in theirs and variable not in unjudged and not variable.endswith(("_error", "_stderr")):
-            first, second = _aligned(ours[variable], theirs[variable])
+            first, second = aligned((ours[variable], theirs[variable]))
             finite = np.isfinite(first) & np.isfinite(second)
             if variable == "birth_flux":
                 finite[0] = False  # a rate at age 0 exactly may be a limit, or infinite
@@ -96,7 +91,7 @@ def _counted(ours: Fields, theirs: Fields, replicates: int, error: float) -> Ite
     ):
         if variable not in ours or variable not in theirs:
             continue
-        expected, seen = _aligned(ours[variable], theirs[variable])
+        expected, seen = aligned((ours[variable], theirs[variable]))
         slack = _slack(ours, variable) + ours["lost"].reshape(-1, *[1] * (seen.ndim - 1))
         judged = (seen > 0) | (expected * replicates > 0.1)
         if name != variable:
@@ -118,7 +113,7 @@ def _counted(ours: Fields, theirs: Fields, replicates: int, error: float) -> Ite
 def _averaged(ours: Fields, simulation: xr.Dataset, replicates: int) -> Iterator[tuple[str, float, Floats]]:
     theirs = arrays(simulation)
     for name in (name for name in _AVERAGED if name in ours and name in theirs):
-        expected, seen, spread = _aligned(ours[name], theirs[name], theirs[name + "_stderr"])
+        expected, seen, spread = aligned((ours[name], theirs[name], theirs[name + "_stderr"]))
         cell = (str(simulation[name].dims[axis]) for axis in describe(name).cell_axes(seen))
         one_event = 1 / (replicates * math.prod(np.diff(edges_of(simulation, axis))[0] for axis in cell))
         # Counts are skewed, so take the spread that goes with the larger of the two means.
@@ -136,7 +131,7 @@ def _summed(result: xr.Dataset, sums: Fields) -> Iterator[tuple[str, float, Floa
 
     ours, errors = sums_of(result), sums_of(result, "_error")
     for name in (name for name in ours if name in sums):
-        expected, slack, *each = _aligned(ours[name], errors.get(name, 0 * ours[name]), *sums[name])
+        expected, slack, *each = aligned((ours[name], errors.get(name, 0 * ours[name]), *sums[name]))
         batches, slack = np.array(each), _ERROR_MARGIN * slack + 1e-9 * expected
         seen, judged = batches.mean(axis=0), _well_measured(batches)
         if name in SHARES:

@@ -4,7 +4,7 @@ from agegrid.arrays import Floats
 from agegrid.compiled import inner_kernel, variable
 from agegrid.lanes import LANES, add, at_least, constant, get, put
 from agegrid.solvers.closure.fluxes import share_out
-from agegrid.solvers.closure.marginals import SITE, UNITS, Rows, Span, contract
+from agegrid.solvers.closure.marginals import SITE, UNITS, Rows, contract
 
 
 @inner_kernel
@@ -15,7 +15,7 @@ def _pair_rates(
     shape: Floats,
     phi: Floats,
     free: Floats,
-    span: Span,
+    span: int,
     work: Floats,
     out: Floats,
     local: Floats,
@@ -33,7 +33,7 @@ def _pair_rates(
             contract(once if again else rho, rows, order, order + 1, sites, shape, phi, span, factors, work[1 + again])
         for index in range(rows.start[order + 1]):
             mix, entries = rows.mix[index], rows.entries[rows.first[index] : rows.first[index + 1]]
-            for at in range(span[0], span[1], LANES):
+            for at in range(0, span, LANES):
                 own, squares, sign = constant(0.0), constant(0.0), get(shape, len(shape) - 1, at)
                 for entry in entries:
                     value = get(shape, entry[SITE], at)
@@ -73,7 +73,7 @@ def arrival_flux(
     phi: Floats,
     free: Floats,
     ways: Floats,
-    span: Span,
+    span: int,
     work: Floats,
     slope: Floats,
     handed: Floats,
@@ -83,17 +83,17 @@ def arrival_flux(
     cells, count = rows.with_twin.shape[1], rows.start[order + 1]
     places = rows.start[order] * cells if cells > 1 else 0
     for index in range(count):
-        for at in range(span[0], span[1], LANES):
+        for at in range(0, span, LANES):
             put(handed, index, at, get(arrival, 0, at) * get(rho, index, at))
     for place in range(places):
-        for at in range(span[0], span[1], LANES):
+        for at in range(0, span, LANES):
             put(local, place, at, get(handed, place // cells, at) * (1 / cells))
     for term in range(len(shapes)):
         _pair_rates(rho, rows, order, shapes[term], phi, free, span, work, handed, local)
     for place in range(places):
-        for at in range(span[0], span[1], LANES):
+        for at in range(0, span, LANES):
             put(local, place, at, get(local, place, at) * get(ways, rows.mix[place // cells], at))
     for index in range(count):
-        for at in range(span[0], span[1], LANES):
+        for at in range(0, span, LANES):
             add(slope, index, at, -1.0 * get(handed, index, at))
             put(handed, index, at, get(handed, index, at) * get(ways, rows.mix[index], at))

@@ -3,7 +3,7 @@
 from agegrid.arrays import Floats, Ints
 from agegrid.compiled import inner_kernel, unsigned, variable
 from agegrid.lanes import LANES, add, constant, get, put
-from agegrid.solvers.closure.marginals import BELOW, SITE, SITE_CLASS, UNITS, Rows, Span
+from agegrid.solvers.closure.marginals import BELOW, SITE, SITE_CLASS, UNITS, Rows
 
 # Columns of the table of fluxes. A flux is EVEN if all of its class have one rate, which leaves nothing to close.
 RATE, CLASS, OUTCOME, BREEDS, EVEN = range(5)
@@ -23,7 +23,7 @@ def unit_flux(
     contracted: Floats,
     free: Floats,
     ways: Floats,
-    span: Span,
+    span: int,
     slope: Floats,
     handed: Floats,
 ) -> None:
@@ -33,7 +33,7 @@ def unit_flux(
     for index in range(rows.start[order + 1]):
         mix, top, first, last = rows.mix[index], index >= rows.start[order], rows.first[index], rows.first[index + 1]
         tagged = 1.0 * rows.tagged[mix, group]
-        for at in range(span[0], span[1], LANES):
+        for at in range(0, span, LANES):
             if even:
                 others = get(rate, anyone, at) * get(rho, index, at)
                 own = tagged * others
@@ -54,7 +54,7 @@ def unit_flux(
 
 @inner_kernel
 def bereavements(
-    rho: Floats, rows: Rows, count: int, rate: Floats, ways: Floats, by_cell: bool, span: Span, handed: Floats
+    rho: Floats, rows: Rows, count: int, rate: Floats, ways: Floats, by_cell: bool, span: int, handed: Floats
 ) -> None:
     """Add what reaches the first rows when one of their singlets has just lost its twin, in some cell."""
     cells = rows.with_twin.shape[1]
@@ -65,7 +65,7 @@ def bereavements(
                 before, twin = rows.up[entry[BELOW], rows.with_twin[site, cell]], site - own + cell
                 weight, mix = entry[UNITS] * (1.0 if cell == own else 0.5), rows.mix[before]
                 target = index * cells + cell if by_cell else index
-                for at in range(span[0], span[1], LANES):
+                for at in range(0, span, LANES):
                     add(handed, target, at, weight * get(rate, twin, at) * get(ways, mix, at) * get(rho, before, at))
 
 
@@ -105,7 +105,7 @@ def flux_by_cell(
     rate: Floats,
     free: Floats,
     ways: Floats,
-    span: Span,
+    span: int,
     factors: Floats,
     handed: Floats,
 ) -> None:
@@ -113,7 +113,7 @@ def flux_by_cell(
     cells = rows.with_twin.shape[1]
     for index in range(rows.start[order]):
         mix, own = rows.mix[index], handed[index * cells :]
-        for at in range(span[0], span[1], LANES):
+        for at in range(0, span, LANES):
             for cell in range(cells):
                 put(own, cell, at, 0.0)
             put(factors, 0, at, get(ways, mix, at) * get(free, mix, at))

@@ -20,7 +20,7 @@ from agegrid.solvers.closure.fluxes import (
     flux_by_cell,
     unit_flux,
 )
-from agegrid.solvers.closure.marginals import BELOW, SITE, UNITS, Rows, Span, contract, profile
+from agegrid.solvers.closure.marginals import BELOW, SITE, UNITS, Rows, contract, profile
 from agegrid.team import meet
 
 FINISHED, PAUSED, LEAKING = range(3)
@@ -90,7 +90,7 @@ def _losses(
     by_level: Floats,
     links: Links,
     phi: Floats,
-    span: Span,
+    span: int,
     work: Floats,
     slope: Floats,
     handed: Floats,
@@ -98,7 +98,7 @@ def _losses(
 ) -> None:
     """What each row loses, and what each flux hands on. Each level's total rate goes into `found`."""
     spare, contracted, ways, cells = work[0], work[1], links.ways, rows.with_twin.shape[1]
-    for at in range(span[0], span[1], LANES):
+    for at in range(0, span, LANES):
         put(found, _FASTEST, at, get(by_level, ARRIVALS, at) + get(by_level, OTHER_RATES, at))
     for system in range(len(orders)):
         order, shift, local = orders[system, 0], orders[system, 1], orders[system, 2]
@@ -113,7 +113,7 @@ def _losses(
             if not flux[EVEN]:
                 contract(rho, rows, order, order, sites, rate, phi, span, spare, contracted)
             unit_flux(rho, rows, order, flux, weight, rate, phi, spare, contracted, free, ways, span, change, whole)
-            for at in range(span[0], span[1] if system == 0 else 0, LANES):
+            for at in range(0, span if system == 0 else 0, LANES):
                 mean = get(rate, sites[0], at) if flux[EVEN] else get(spare, len(spare) - 1, at)
                 add(found, _FASTEST, at, weight * get(free, 0, at) * mean)
             if flux[OUTCOME] == IS_BEREAVED:
@@ -126,7 +126,7 @@ def _losses(
 
 @inner_kernel
 def _newborn_gains(
-    handed: Floats, rows: Rows, system: Ints, links: Links, event: int, span: Span, slope: Floats
+    handed: Floats, rows: Rows, system: Ints, links: Links, event: int, span: int, slope: Floats
 ) -> None:
     """A row's units on the newborns' site may be the newborns themselves."""
     newborns, newborn_cell = links.events[event, NEWBORNS], rows.newborn_cell[links.events[event, NEWBORN_KIND]]
@@ -140,7 +140,7 @@ def _newborn_gains(
                     if each[SITE] == site:
                         parent, factor = each[BELOW], factor * each[UNITS] * (newborns - taken) / (taken + 1)
                 place = links.events[event, HANDED] + local + parent * rows.with_twin.shape[1] + newborn_cell[site]
-                for at in range(span[0], span[1], LANES):
+                for at in range(0, span, LANES):
                     run = runs[unsigned(at // LANES)]
                     flow = get(handed, place, run) if run >= 0 else gathered(handed, place, sources[at:])
                     add(slope, system[1] + index, at, factor * get(gain, mix, at) * flow)
@@ -155,7 +155,7 @@ def _finish_stage(
     links: Links,
     stage: Floats,
     step: float,
-    span: Span,
+    span: int,
     source: Floats,
     states: Floats,
     found: Floats,
@@ -167,7 +167,7 @@ def _finish_stage(
     of_start, of_saved, saves = stage[_OF_START], stage[_OF_SAVED], stage[_SAVES]
     for index in range(shift, shift + len(mixes)):
         mix = mixes[unsigned(index - shift)]
-        for at in range(span[0], span[1], LANES):
+        for at in range(0, span, LANES):
             total = get(slope, index, at)
             put(slope, index, at, 0.0)
             for each in range(len(events)):
@@ -214,7 +214,7 @@ def advance(
     clock: Floats,
 ) -> int:
     """Steps as long as stability and accuracy allow, until the clock runs out."""
-    span, chance, status = (variable(0), LANES * -(-levels // LANES)), orders[-1, 1], FINISHED
+    span, chance, status = LANES * -(-levels // LANES), orders[-1, 1], FINISHED
     remaining, step, lost, evaluations, parity = clock[REMAINING], clock[STEP], 0.0, 0, 0
     while remaining > 0 and status == FINISHED:
         parity, taken = 1 - parity, 0.0
@@ -224,7 +224,7 @@ def advance(
                 profile(state, overall, rows.sites[rows.classes[group] : rows.classes[group + 1]], span, phi)
             model = fluxes, weights, rates, shapes, by_level, links, phi
             _losses(state, rows, orders, *model, span, work, states[_SLOPE], handed, found)
-            for at in range(span[0], span[1], LANES):
+            for at in range(0, span, LANES):
                 for flux in range(len(handed)):
                     flow = stage[_IN_STEP] * get(handed[flux], chance, at)
                     add(found, _LEAK, at, get(links.exits[0], flux, at) * at_least(flow, 0.0 - flow))
@@ -246,7 +246,7 @@ def advance(
                     _newborn_gains(all_handed, rows, system, links, event, span, states[_SLOPE])
                 mixes, judged = rows.mix[: rows.start[system[0] + 1]], system[1] == chance
                 _finish_stage(all_handed, mixes, system[1], links, stage, taken, span, state, states, found, judged)
-            for at in range(span[0], span[1] if number == len(stages) - 1 else 0, LANES):
+            for at in range(0, span if number == len(stages) - 1 else 0, LANES):
                 error, leak, leaving = 0.0, 0.0, 0.0
                 for level in range(at, at + LANES):
                     error += by_level[ERROR_WEIGHT, level] * abs(found[_ERROR, level])
@@ -267,7 +267,7 @@ def advance(
         elif not error > 2 * allowed[0]:
             remaining, lost = 0.0 if taken == remaining else remaining - taken, lost + taken * leaving
             for index in range(states.shape[1]):
-                for at in range(span[0], span[1], LANES):
+                for at in range(0, span, LANES):
                     put(states[_START], index, at, get(states[_STAGE], index, at))
         if status == FINISHED and remaining > 0 and evaluations >= allowed[2]:
             status = PAUSED

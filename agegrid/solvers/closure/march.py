@@ -162,12 +162,13 @@ class March:
         kept = state.occupied() & (state.window.counts @ self._sizes <= self.top)
         kept[np.argmin(state.window.counts @ self._sizes)] |= not kept.any()
         margin = _MARGIN * self.case.population.largest_litter * max(boldness, self._boldness)
-        return state.on(Window(state.window.counts[kept]).widened(margin, _MARGIN_SHARE, self._sizes, self.top))
+        window = Window(state.window.counts[kept]).widened(margin, _MARGIN_SHARE, self._sizes, self.top)
+        return state if np.array_equal(window.counts, state.window.counts) else state.on(window)
 
     def _spent_sites(self, state: State) -> int:
         """How many of the oldest sites hold too few to matter, so that a long run keeps a bounded number."""
         held = abs(state.moments(state.tuples.of_size(1), 0)).sum(axis=1)
-        count = int(np.searchsorted(np.cumsum(held), 1e-3 * self.accuracy * min(1.0, held.sum()), side="right"))
+        count = int(held.cumsum().searchsorted(1e-3 * self.accuracy * min(1.0, held.sum()), side="right"))
         cohort = self.cohorts.sites.cohort[state.in_use]
         # Whole cohorts go, and each class that they had must remain.
         count = min(count, len(held) - 1)

@@ -1,7 +1,7 @@
 """The closure's unknowns as kernels see them, and the closing rule itself.
 
 Matrices are [row, level]. A row is a multiset s of sites, and holds rho(s): the chance of the level, and that
-units picked at random from their classes are on s. Each thread has its own, for a part of the levels.
+units picked at random from their classes are on s. Each thread has its own, for a `span` of levels.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,6 @@ from agegrid.arrays import Floats, Ints
 from agegrid.compiled import inner_kernel, leaf_kernel, unsigned
 from agegrid.lanes import LANES, add, at_least, constant, get, put
 
-Span = tuple[int, int]
 # Columns of a row's entries. BELOW is the row with one unit fewer there.
 SITE, UNITS, BELOW, SITE_CLASS = range(4)
 
@@ -32,9 +31,9 @@ class Rows(NamedTuple):
 
 
 @inner_kernel
-def profile(guide: Floats, overall: Floats, sites: Ints, span: Span, phi: Floats) -> None:
+def profile(guide: Floats, overall: Floats, sites: Ints, span: int, phi: Floats) -> None:
     """One class's distribution over its sites. Where the guide has next to nothing, the overall one."""
-    for at in range(span[0], span[1], LANES):
+    for at in range(0, span, LANES):
         total = constant(1e-300)
         for site in sites:
             share = at_least(get(guide, 1 + site, at), 0.0) + 1e-60 * overall[site]
@@ -54,7 +53,7 @@ def contract(
     sites: Ints,
     rate: Floats,
     phi: Floats,
-    span: Span,
+    span: int,
     spare: Floats,
     out: Floats,
 ) -> None:
@@ -64,7 +63,7 @@ def contract(
     out(s) = mean rho(s) + sum over x in s of phi(x) spare(s - x). The last row of `spare` gets that mean rate.
     """
     entries, last = rows.entries, len(spare) - 1
-    for at in range(span[0], span[1], LANES):
+    for at in range(0, span, LANES):
         mean = constant(0.0)
         for site in sites:
             mean = mean + get(rate, site, at) * get(phi, site, at)
@@ -72,7 +71,7 @@ def contract(
     for size in range(sizes):
         share = 1 / (order - size + 1)
         for index in range(rows.start[size], rows.start[size + 1]):
-            for at in range(span[0], span[1], LANES):
+            for at in range(0, span, LANES):
                 # Horner's rule for the alternating sum over subsets.
                 subsets = constant(0.0)
                 for place in range(rows.first[index], rows.first[index + 1]):
@@ -95,7 +94,7 @@ def centred_contractions(terms: Floats, rows: Rows, sites: Ints, rate: Floats, p
     order, width = len(terms) - 1, terms.shape[2]
     for q in range(order):
         rho, out = terms[q], terms[q + 1]
-        contract(rho, rows, order, order + 1, sites, rate, phi, (0 * width, width), spare, out)
+        contract(rho, rows, order, order + 1, sites, rate, phi, width, spare, out)
         for index in range(len(out)):
             for at in range(0, width, LANES):
                 add(out, index, at, -1.0 * get(spare, len(spare) - 1, at) * get(rho, index, at))

@@ -23,13 +23,16 @@ class Family:
     highest: int = 0
     failure: str | None = None
     growth: dict[int, float] = field(default_factory=dict)  # by how much finer grids may widen each order's gap
+    _gaps: dict[Run, Cutoff] = field(default_factory=dict)
 
     def run(self, order: int, refinement: int | None = None) -> Run:
         return Run(self.maturity, order, refinement or self.probe)
 
     def gap(self, order: int, refinement: int | None = None) -> Cutoff:
         """What the next order changes."""
-        return Cutoff.between(*(self.runs.get(self.run(each, refinement)) for each in (order, order + 1)))
+        if (run := self.run(order, refinement)) not in self._gaps:
+            self._gaps[run] = Cutoff.between(self.runs.get(run), self.runs.get(self.run(order + 1, refinement)))
+        return self._gaps[run]
 
     def limit_of_gap(self, order: int, grids: list[int]) -> Cutoff:
         """The gap as the step goes to 0, from three grids. Two could agree by luck, far from the limit."""

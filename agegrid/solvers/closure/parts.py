@@ -40,8 +40,8 @@ def divide(state: State, events: list[Event], flux_of: list[int], sizes: Ints, t
 
     vectors = -(-levels // lanes.LANES)
     spans = list(pairwise(min(levels, lanes.LANES * (part * vectors // count)) for part in range(count + 1)))
-    wanted = [_beyond(sources[:, low:high], low, high) for low, high in spans] if count > 1 else [sources[:0].ravel()]
-    passed, parts = np.unique(np.concatenate(wanted)) if count > 1 else wanted[0], []
+    wanted = [_beyond(sources[:, low:high], low, high) for low, high in spans]
+    passed, parts = np.flatnonzero(np.bincount(np.concatenate(wanted))), []
     for (low, high), outside in zip(spans, wanted, strict=True):
         own, width = sources[:, low:high], lanes.width_for(high - low)
         local = np.full((len(events), width), -1)
@@ -57,7 +57,7 @@ def divide(state: State, events: list[Event], flux_of: list[int], sizes: Ints, t
 
 
 def _beyond(sources: Ints, low: int, high: int) -> Ints:
-    return np.unique(sources[(sources >= 0) & ((sources < low) | (sources >= high))])
+    return np.flatnonzero(np.bincount(sources[(sources >= 0) & ((sources < low) | (sources >= high))]))
 
 
 def _runs(sources: Ints, width: int) -> Ints:

@@ -1,12 +1,12 @@
 """The marginal densities of every level in the window, and their rearrangement between steps."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from agegrid.arrays import Bools, Floats, Ints, starts, sums_by
-from agegrid.grid.events import DOUBLET, SINGLET
+from agegrid.grid.events import DOUBLET
 from agegrid.grid.shuffle import Kernels, Shuffle
 from agegrid.grid.sites import Sites
 from agegrid.grid.tuples import Tuples, tuples_of
@@ -133,17 +133,24 @@ class State:
         return chart
 
 
+@cache
+def _mixes(base: int, classes: int) -> Ints:
+    """[mix, class]: its digits."""
+    return np.asarray(np.arange(base**classes)[:, None] // base ** np.arange(classes) % base)
+
+
 def _rows(tuples: Tuples, site_class: Ints, classes: int, sites: Sites, used: slice) -> Rows:
     base = tuples.order + 1
     mix = tuples.total(base**site_class).astype(np.int64)
-    tagged = np.arange(base**classes)[:, None] // base ** np.arange(classes) % base
+    tagged = _mixes(base, classes)
     kind, cell, alone = sites.kind[used], sites.cell[:, used].copy(), sites.alone[:, used] - used.start
-    with_twin, doublets = np.full((len(kind), sites.cells), -1), np.flatnonzero(kind == DOUBLET)
-    with_twin[alone[:, doublets], cell[::-1, doublets]] = doublets
-    newborn = np.where((kind == np.array([[SINGLET], [DOUBLET]])) & (cell[0] == cell[1]), cell[0], -1)
+    with_twin, doublets = np.full((len(kind), sites.cells), -1), (kind == DOUBLET).nonzero()[0]
+    if len(doublets):
+        with_twin[alone[:, doublets], cell[::-1, doublets]] = doublets
+    newborn = sites.newborn_cell[:, used].copy()
     newborn[:, sites.cohort[used] < sites.cohort[used][-1:]] = -2
-    entries = np.column_stack((tuples.site, tuples.units, tuples.below, site_class[tuples.site]))
-    by_class = np.argsort(site_class, kind="stable"), starts(np.bincount(site_class, minlength=classes))
+    entries = np.array([tuples.site, tuples.units, tuples.below, site_class[tuples.site]]).T.copy()
+    by_class = site_class.argsort(kind="stable"), starts(np.bincount(site_class, minlength=classes))
     return Rows(tuples.start, tuples.first, entries, tuples.up, mix, tagged, *by_class, cell, alone, with_twin, newborn)
 
 

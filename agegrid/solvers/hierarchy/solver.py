@@ -41,6 +41,7 @@ class _Layout:
 
 class Hierarchy(GridSolver):
     name = "hierarchy"
+    stops_early = True
 
     def __init__(self, case: Case, space: Workspace) -> None:
         super().__init__(case, space)
