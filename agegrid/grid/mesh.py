@@ -87,7 +87,7 @@ class Mesh:
             splitting = max(self.spacing.longest_step, case.end / (4 * style.cells if halved else 20 * style.cells))
             self.longest_step = min(self.longest_step, splitting, case.end / style.cells if halved else case.end)
         if style.explicit:
-            self.longest_step = min(self.longest_step, max(1 / typical_rate(case), case.end / 2000))
+            self.longest_step = min(self.longest_step, max(1 / self.typical_rate, case.end / 2000))
         if len(everything) > 2 and (style.always_apart or len(self._legs[0].times) > style.cells + 2):
             # Many output times force a fine grid. A coarse pass to each of them can cost far less.
             apart = [self._leg(everything[[0, 1]])] + [self._leg(index[None]) for index in everything[2:]]
@@ -104,6 +104,10 @@ class Mesh:
     def regular(self) -> bool:
         """Whether the error should be a series in powers of the step."""
         return self.case.survey.smooth and self._space_regular and all(leg.aligned for leg in self._legs)
+
+    @cached_property
+    def typical_rate(self) -> float:
+        return typical_rate(self.case)
 
     @property
     def graded(self) -> bool:

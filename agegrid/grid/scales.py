@@ -72,7 +72,7 @@ def _windows(points: int) -> tuple[Ints, Ints, Ints]:
 
 
 def typical_rate(case: Case) -> float:
-    """Roughly the events per unit time of one of the faster individuals, for estimates of cost."""
+    """Roughly the events per unit time of one of the faster individuals."""
     population = case.population
     size = max(2.0, min(case.survey.reach.largest or np.inf, 4 * population.founders.mean_size + 8) / 2)
     shares = (np.arange(16) + 0.5) / 16

@@ -8,11 +8,18 @@ import numpy as np
 
 from agegrid.arrays import Floats, aligned, padded
 from agegrid.results.variables import Fields, describe
-from agegrid.solvers.base import SMALLEST_MEAN, Cutoff
+from agegrid.solvers.base import SMALLEST_MEAN, Cutoff, GridSolver
 from agegrid.solving.extrapolation import Extrapolation, Table
 
-_SHARE_OF_LARGEST = 0.25
+_SHARE_OF_LARGEST, _SHARE_OF_NEIGHBOUR, _SAFETY_OF_CELLS = 0.25, 0.7, 1.5
+_MOST_EVENTS_IN_A_STEP = 1.0
 _SIZE_VARIABLES = ("probability", "lost", "mean", "variance", "twin_probability")
+
+
+def table_of(solver: GridSolver, refinements: list[int]) -> Table:
+    mesh = solver.mesh
+    stiff = mesh.typical_rate * mesh.largest_step(refinements[-1]) > _MOST_EVENTS_IN_A_STEP
+    return Table(refinements, solver.error_powers, mesh.regular, mesh.graded, stiff)
 
 
 def by_grid(runs: list[Fields], name: str) -> Floats:
@@ -65,6 +72,18 @@ class Estimate:
             values = values[:, 1:]
         return float(self.table.best(values).of(values)[1].max() / max(values[-1].max(), 1e-300))
 
+    @cached_property
+    def _least_errors(self) -> Fields:
+        """The errors of many values can cancel in their sum on these grids, and not on finer ones."""
+        flux = self.runs[-1].get("birth_flux", np.zeros(1))
+        least = {"birth_flux": self.grid_error * np.where(np.isfinite(flux), abs(flux), 0.0)}
+        if "probability" not in self.runs[0]:
+            return least
+        errors, mean = self._judged[0].of(by_grid(self.runs, "probability"))[1], self.runs[-1]["mean"]
+        distance = abs(np.arange(errors.shape[1]) - mean[:, None])
+        first, second = (_SHARE_OF_LARGEST * (errors * distance**power).sum(axis=1) for power in (1, 2))
+        return least | {"mean": np.minimum(first, self.grid_error * mean), "variance": second}
+
     def fields(self, cutoff: Cutoff) -> tuple[Fields, int, float]:
         """The variables and their errors; the terms removed; and how far any probability fell below its error."""
         sizes, fields, deficit = self._judged[0], {}, 0.0
@@ -74,7 +93,8 @@ class Estimate:
             values = np.where(infinite, 0.0, values)
             correction = _fitted(cutoff.correction.get(name), values[-1].shape)
             value, error = (sizes if name in _SIZE_VARIABLES else self.table.best(values)).of(values)
-            value = value + correction
+            value, error = value + correction, np.maximum(error, self._least_errors.get(name, 0.0))
+            error = _with_misplaced(error, axes[: describe(name).age_axes]) if axes else error
             error = _widened(error + _fitted(cutoff.error.get(name), value.shape), value)
             if name == "probability":
                 deficit = float((-value - error).max())
@@ -137,6 +157,16 @@ def _with_total(values: Floats, total: Floats, axes: tuple[int, ...]) -> Floats:
     return np.asarray(values * np.expand_dims(scale, axes))
 
 
+def _with_misplaced(error: Floats, age_axes: tuple[int, ...]) -> Floats:
+    """The age cells cut each grid's cohorts in another way, and what one cell gains so, its neighbour loses."""
+    shared = np.array(error)
+    for axis in age_axes:
+        own, out = error.swapaxes(0, axis), shared.swapaxes(0, axis)
+        for here, there in permutations((slice(1, None), slice(-1))):
+            np.maximum(out[here], _SHARE_OF_NEIGHBOUR * own[there], out=out[here])
+    return _SAFETY_OF_CELLS * shared
+
+
 def _widened(error: Floats, value: Floats) -> Floats:
     """An error passes through 0 by chance, so each takes its neighbours' too, scaled down for a rarer value."""
     size, widened = abs(value) + 1e-300, np.array(error)
@@ -146,7 +176,7 @@ def _widened(error: Floats, value: Floats) -> Floats:
         for shift in {1, 2, 1 + length // 50}:
             for here, there in permutations((slice(shift, None), slice(-shift))):
                 share = np.minimum(sizes[here], sizes[there]) / sizes[there]
-                np.maximum(out[here], own[there] * share * (0.7 if shift == 1 else 0.5), out=out[here])
+                np.maximum(out[here], own[there] * share * (_SHARE_OF_NEIGHBOUR if shift == 1 else 0.5), out=out[here])
     if error.ndim < 2:
         return widened
     # The error of one grid may sit beside that of another, so every value takes a share of the largest.

@@ -61,10 +61,18 @@ def observed_order(steps: Sequence[float], ratio: float) -> float:
 
 class Table:
     def __init__(
-        self, refinements: Sequence[int], powers: Sequence[float], regular: bool, graded: bool = False
+        self,
+        refinements: Sequence[int],
+        powers: Sequence[float],
+        regular: bool,
+        graded: bool = False,
+        stiff: bool = False,
     ) -> None:
-        """`graded` grids have terms that no series holds, so their high orders are not believed."""
-        self.graded = graded
+        """`graded` grids have terms that no series holds, so their high orders are not believed.
+
+        On `stiff` ones an individual meets several events in a step, and the series converges slowly.
+        """
+        self.graded, self.stiff = graded, stiff
         self.steps, self.powers, self.regular = 1 / np.array(refinements, dtype=float), powers, regular
         last = len(self.steps) - 1
         most = min(last, len(powers) - 1, 6) if regular else min(1, last - 2)
@@ -92,7 +100,7 @@ class Table:
             part = flat[:, first : first + _VALUES_AT_ONCE]
             largest = np.maximum(largest, abs(self._changes @ (part - part[-1])).max(axis=2))
         fractional = any(power % 1 for power in self.powers)
-        safety = _SAFETY if self.regular and not fractional else _SAFETY_IF_IRREGULAR
+        safety = _SAFETY if self.regular and not (fractional or self.stiff) else _SAFETY_IF_IRREGULAR
         safety = _SAFETY_IF_GRADED if self.graded else safety
         options = []
         for terms, (steps, order, gain), (earlier, later) in zip(

@@ -10,8 +10,8 @@ from agegrid.case.case import DEFAULT_TOLERANCE
 from agegrid.errors import Refusal
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Solution, in_bytes, in_time
-from agegrid.solving.estimate import Estimate, joined_fields, without_negatives
-from agegrid.solving.extrapolation import FEWEST_GRIDS, Table
+from agegrid.solving.estimate import Estimate, joined_fields, table_of, without_negatives
+from agegrid.solving.extrapolation import FEWEST_GRIDS
 
 _GRIDS_KEPT = 9
 _WORST_NEGATIVE = 2e-3
@@ -202,9 +202,8 @@ class _Ladder:
         self.solver.charge(cost)
 
     def _judge(self) -> _Rung:
-        solver, mesh, finest = self.solver, self.solver.mesh, self._finest_whole
-        table = Table(self.refinements, solver.error_powers, mesh.regular, mesh.graded)
-        estimates = [Estimate(table, self.runs), *self.settled]
+        solver, finest = self.solver, self._finest_whole
+        estimates = [Estimate(table_of(solver, self.refinements), self.runs), *self.settled]
         cutoff, attributes = solver.cutoff(finest), _grid_attributes(solver, self.refinements)
         if self.settled:
             attributes["finest_grid_until"] = solver.case.times[len(self.runs[-1]["mean"]) - 1]

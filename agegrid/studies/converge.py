@@ -13,7 +13,7 @@ from agegrid.results.dataset import global_attributes, time_units
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import SMALLEST_MEAN, Cutoff, GridSolver, Progress, Workspace, workspace
 from agegrid.solving.auto import Auto
-from agegrid.solving.estimate import Estimate, by_grid
+from agegrid.solving.estimate import Estimate, by_grid, table_of
 from agegrid.solving.extrapolation import FEWEST_GRIDS, Table
 from agegrid.solving.methods import alternatives, check_applies, method
 from agegrid.solving.tolerance import Budget, admit
@@ -42,7 +42,7 @@ def converge(case: Case, grids: int = 6, progress: Progress | None = None) -> xr
         cutoff, by_cutoff = solver.cutoff_study(budget.allows)
 
     def table(count: int) -> Table:
-        return Table(refinements[:count], solver.error_powers, solver.mesh.regular, solver.mesh.graded)
+        return table_of(solver, refinements[:count])
 
     names = [name for name in ("probability", "mean", "variance", "density") if name in runs[0]]
     steps = np.array([solver.mesh.largest_step(refinement) for refinement in refinements])

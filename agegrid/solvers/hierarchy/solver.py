@@ -17,7 +17,6 @@ from agegrid.grid.events import unit_sizes
 from agegrid.grid.mesh import Mesh, MeshStyle
 from agegrid.grid.packed import Levels, count_states
 from agegrid.grid.poisson import jump_chances
-from agegrid.grid.scales import typical_rate
 from agegrid.results.variables import Fields, age_axes_asked, result_bytes
 from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Workspace, in_bytes, rates_seconds
 from agegrid.solvers.hierarchy.march import March
@@ -48,7 +47,6 @@ class Hierarchy(GridSolver):
         founders, self._given = case.population.founders, case.settings.grid.max_population
         self._largest = case.survey.reach.largest
         self._ceiling = max(1, highest_size(case))
-        self._rate = typical_rate(case)
         self._plans: dict[tuple[int, int], tuple[Levels, list[Cohorts], list[_Layout]]] = {}
         self._use(int(self._ceiling if self._given else min(self._ceiling, math.ceil(founders.mean_size) + 2)))
 
@@ -222,7 +220,7 @@ class Hierarchy(GridSolver):
         in_use = np.searchsorted(sites.cohort, np.minimum(len(grid), grid.founder_count + 1 + np.arange(grid.steps)))
         by_step = older[in_use] * states / older[-1]
         top_share = count[-1, levels.sizes == self.top].sum() / older[-1]
-        jumps = self._rate * self.top * grid.times[-1] / grid.steps
+        jumps = self.mesh.typical_rate * self.top * grid.times[-1] / grid.steps
         passes = len(jump_chances(jumps, self._tail)) if jumps < 400 else 1.3 * jumps
         per_state = (1.5 + 0.3 * min(self.top, end)) * 1e-9 * (4 if population.pairs_differ else 1)
         blocks = len(levels) * min(len(levels), states)

@@ -25,6 +25,7 @@ _STATES_PER_TASK = 4096
 _STATES_PER_THREAD, _STATES_WORTH_SHARING = 20_000, 500_000
 _STATES_BETWEEN_RETURNS = 3e7  # to Python, which is where Ctrl-C is noticed
 _MOST_JUMPS_AT_ONCE = 400.0
+_STATES_AT_FULL_TAIL = 500_000
 _NO_INFLOWS = np.empty((0, 0))
 
 
@@ -32,7 +33,7 @@ class Stepper:
     """The work arrays of one layout."""
 
     def __init__(self, population: Population, state: State, tail: float, team: Team, report: Callable[[float], None]):
-        self.state, self.tail, self.team, self.report = state, tail, team, report
+        self.state, self._tail, self.team, self.report = state, tail, team, report
         blocks, paired = state.blocks, population.pairs_differ
         self.plan = Plan(
             blocks,
@@ -146,6 +147,11 @@ class Stepper:
         blocks, scratch = self.state.blocks, np.empty(self.state.sites)
         halves = blocks.older.members, blocks.younger.members, blocks.split
         return pair_sums(*halves, self.plan.table, self.rows[sweep.IN_USE, :count], pair, within, scratch, out)
+
+    @property
+    def tail(self) -> float:
+        """Cheap steps take more terms. They come first, when rare sizes are reached by the last terms alone."""
+        return self._tail * min(1.0, max(1e-3, self.states / _STATES_AT_FULL_TAIL))
 
     def advance(self, duration: float, reported: bool = True) -> None:
         parts = math.ceil(self.fastest * duration / _MOST_JUMPS_AT_ONCE)

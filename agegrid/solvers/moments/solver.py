@@ -8,7 +8,6 @@ import numpy as np
 from agegrid.case.case import Case
 from agegrid.grid.mesh import Mesh, MeshStyle
 from agegrid.grid.projection import Projection
-from agegrid.grid.scales import typical_rate
 from agegrid.results.variables import MOST_VALUES, Fields, position_cells
 from agegrid.solvers.base import Cost, GridSolver, Workspace
 from agegrid.solvers.meanfield.march import MeanMarch
@@ -27,14 +26,14 @@ class Moments(GridSolver):
         self.order = case.settings.solver.order or 2
         self._held = max(2, self.order)  # the variance needs order 2
         style = MeshStyle(8, 1000, 60, 2.4) if self._held == 2 else MeshStyle(4, 40, 24, self._held + 1)
-        self.mesh, self._rate = Mesh(case, style), typical_rate(case)
+        self.mesh = Mesh(case, style)
         pair_values = len(case.times) * ((len(case.age_edges) - 1) * position_cells(case)) ** 2
         self._pairs = case.settings.output.pairs or (self.order > 1 and pair_values <= MOST_VALUES)
 
     def cost(self, refinement: int) -> Cost:
         grids, order = self.mesh.grids(refinement), self._held
         states = [float(math.comb(len(grid) * grid.cell_count + order, order)) for grid in grids]
-        terms = 10 + 3 * order * self._rate * self.mesh.largest_step(refinement)
+        terms = 10 + 3 * order * self.mesh.typical_rate * self.mesh.largest_step(refinement)
         seconds = sum(
             grid.steps * terms * (4e-5 * order + 6e-9 * size) for grid, size in zip(grids, states, strict=True)
         )
