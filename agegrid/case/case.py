@@ -151,7 +151,7 @@ class Case:
             notes.append("There is one singlet founder beside the twins; set initial.count = 0 for none.")
         if self.settings.grid.step and self.settings.solver.tolerance:
             notes.append("grid.step asks for a single run, so solver.tolerance is not enforced.")
-        return [*table_notes(self.shelf, self.settings, self.population), *notes]
+        return [*table_notes(self.shelf, self.settings, self.population), *notes] if self.tables else notes
 
     def to_toml(self, changes: Keys | None = None) -> str:
         """The case as a file, defaults and the tables' contents included. A Python function is only named."""

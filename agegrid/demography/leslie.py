@@ -24,8 +24,7 @@ def leslie_matrix(case: Case, step: float, classes: int | None = None) -> Floats
         raise bad_value("step, classes", [step, classes], "expected a positive step, and one class or more.")
     if classes is None:
         settled = settle(case, case.age_edges)
-        rate = 0.0 if math.isnan(settled.growth) else settled.growth
-        beyond = np.logaddexp.accumulate(np.logaddexp.reduce(settled.life.log_terms(1.0, rate), axis=1)[::-1])[::-1]
+        beyond = np.logaddexp.accumulate(np.logaddexp.reduce(settled.stable.terms, axis=1)[::-1])[::-1]
         classes = math.ceil(settled.life.edges[np.count_nonzero(beyond > beyond[0] - 20)] / step - 1e-9)
     if classes > MOST_LESLIE_CLASSES:
         raise CaseError(f"this Leslie matrix would have {classes:,} classes. Give a larger step, or fewer classes.")
@@ -34,7 +33,7 @@ def leslie_matrix(case: Case, step: float, classes: int | None = None) -> Floats
     if not life.sound[life.edges[:-1] < edges[-2]].all():
         raise CaseError(f"a rate is negative or not a number before age {edges[-2]:g}. Mend it, or give fewer classes.")
     firsts = np.searchsorted(life.edges, edges * (1 - 1e-13))
-    lived, born = (_by_class(life.log_terms(factor, 0.0), firsts) for factor in (1.0, life.fertility))
+    lived, born = (_by_class(each.terms, firsts) for each in (life.lived, life.newborns))
     alive = np.where(np.isfinite(lived), lived, np.inf)
     survival, fertility = np.exp(lived[1:] - alive[:-1]), np.exp(born - alive)
     matrix = np.diag(survival[:-1], -1)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from agegrid.arrays import Floats, subdivide
+from agegrid.arrays import Floats, distinct, gaps, subdivide
 from agegrid.case.case import Case
 from agegrid.model.population import Population
 from agegrid.model.scan import gauss, scan
@@ -34,66 +34,93 @@ class Life:
     """Rates and their integrals at Gauss nodes, on panels from age 0 to some horizon."""
 
     def __init__(self, population: Population, edges: Floats) -> None:
-        self.population, self.edges, self.widths = population, edges, np.diff(edges)[:, None]
+        self.population, self.edges, self.widths = population, edges, gaps(edges)[:, None]
         self.ages, self.weights = edges[:-1, None] + self.widths * _NODES, self.widths * _WEIGHTS
-        self.birth, death = (np.broadcast_to(rate(a=self.ages), self.ages.shape) for rate in population.rates[:2])
-        self.sound = np.asarray(((self.birth >= 0) & (death >= 0) & (self.birth < np.inf)).all(axis=1))
-        self.birth, self.death = (np.where(rate >= 0, rate, 0.0).clip(max=1e100) for rate in (self.birth, death))
-        self.hazard, self.hazard_at_edges = self.cumulative(self.death + population.fission * self.birth)
+        rates = np.empty((2, *self.ages.shape))
+        rates[0], rates[1] = population.birth(a=self.ages), population.death(a=self.ages)
+        self.sound = np.ones(len(self.ages), dtype=bool)
+        if not (rates.min() >= 0 and rates.max() <= 1e100):
+            self.sound = np.asarray(((rates >= 0).all(axis=0) & (rates[0] < np.inf)).all(axis=1))
+            rates = np.where(rates >= 0, np.minimum(rates, 1e100), 0.0)
+        self.birth, self.death = rates
+        self.hazard, self.hazard_at_edges = self._cumulative(self.death + population.fission * self.birth)
         self.ends = edges[-1] >= population.max_age
 
-    def cumulative(self, rate: Floats) -> tuple[Floats, Floats]:
-        at_edges = np.append(0.0, np.cumsum((rate * self.weights).sum(axis=1)))
-        return np.clip(
-            at_edges[:-1, None] + self.widths * (rate @ PARTIAL.T), at_edges[:-1, None], at_edges[1:, None]
-        ), at_edges
+    def _cumulative(self, rate: Floats) -> tuple[Floats, Floats]:
+        """At the nodes, and at the edges."""
+        at_edges = np.concatenate(([0.0], (rate @ _WEIGHTS * self.widths[:, 0]).cumsum()))
+        within = np.maximum(self.widths * (rate @ PARTIAL.T), 0.0)
+        return np.minimum(at_edges[:-1, None] + within, at_edges[1:, None]), at_edges
+
+    @cached_property
+    def births(self) -> tuple[Floats, Floats]:
+        """The integral of the birth rate, at the nodes and at the edges."""
+        return self._cumulative(self.birth)
 
     def refined(self, growth: float, shown: float) -> "Life":
         """With panels across which no exponent that matters changes by more than about 1."""
         least = self.hazard_at_edges + min(growth, 0.0) * self.edges
         matters = np.minimum(least[:-1], least[1:]) < 45 + max(0.0, np.interp(shown, self.edges, least))
-        births = self.cumulative(self.birth)[1]
-        change = np.diff(self.hazard_at_edges) + abs(growth) * self.widths[:, 0] * (
-            self.edges[:-1] * growth < 45 + shown * abs(growth)
-        )
-        parts = (
-            np.ceil((change + np.diff(births) * (births[:-1] < 100)).clip(1, 300) * matters).clip(1).astype(np.int64)
-        )
-        return self if parts.max() == 1 else Life(self.population, subdivide(self.edges, parts))
-
-    def log_terms(self, factor: Floats | float, growth: float) -> Floats:
-        """The logarithm of each node's part in the integral of factor * S * exp(-growth * a)."""
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(factor * self.weights) - self.hazard - growth * self.ages)
-
-    def log_integral(self, factor: Floats | float, growth: float = 0.0) -> float:
-        terms = self.log_terms(factor, growth)
-        peak = terms.max()
-        return float(peak + np.log(np.exp(terms - peak).sum())) if peak > -np.inf else -math.inf
-
-    def tail_share(self, factor: Floats | float, growth: float = 0.0, beyond: float = 0.0) -> float:
-        """How much of an integral from some age on comes from the last half of the horizon."""
-        terms = self.log_terms(factor, growth)[self.edges[1:] > beyond]
-        if self.ends or not terms.size or terms.max() == -np.inf:
-            return 0.0
-        parts = np.exp(terms - terms.max())
-        return float(parts[self.ages[self.edges[1:] > beyond] > self.edges[-1] / 2].sum() / parts.sum())
+        births, discounted = self.births[1], self.edges[:-1] * growth < 45 + shown * abs(growth)
+        change = gaps(self.hazard_at_edges) + abs(growth) * self.widths[:, 0] * discounted
+        change = (change + gaps(births) * (births[:-1] < 100)) * matters
+        if change.max() <= 1:
+            return self
+        return Life(self.population, subdivide(self.edges, np.ceil(change.clip(1, 300)).astype(np.int64)))
 
     @cached_property
     def fertility(self) -> Floats:
         return self.population.mean_litter * self.birth
 
+    @cached_property
+    def lived(self) -> "Integral":
+        return Integral(self, np.log(self.weights) - self.hazard)
+
+    @cached_property
+    def newborns(self) -> "Integral":
+        return self.lived.times(self.fertility)
+
+    @cached_property
+    def parents_ages(self) -> "Integral":
+        return self.newborns.times(self.ages)
+
     def growth_rate(self) -> float:
         """By Newton's method, on a logarithm that is convex and falling."""
-        growth, undiscounted, ages = 0.0, self.log_terms(self.fertility, 0.0).ravel(), self.ages.ravel()
-        for _ in range(200 if undiscounted.max() > -np.inf else 0):
-            terms = undiscounted - growth * ages
-            parts = np.exp(terms - terms.max())
-            level = terms.max() + math.log(parts.sum())
-            growth += (change := float(level * parts.sum() / (parts @ ages)))
-            if abs(level) < 1e-13 * (1 + abs(growth * self.edges[-1]) * 1e-2) or abs(change) < 1e-14 * abs(growth):
+        growth = 0.0
+        for _ in range(200 if self.newborns.logarithm > -np.inf else 0):
+            births = self.newborns.discounted(growth)
+            growth += (change := births.logarithm / float(np.vdot(births.shares, self.ages)))
+            if abs(births.logarithm) < 1e-13 * (1 + abs(growth * self.edges[-1]) * 1e-2) or abs(change) < 1e-14 * abs(
+                growth
+            ):
                 return growth
         return math.nan
+
+
+class Integral:
+    """Over a life, from the logarithm of each node's part, so that nothing overflows."""
+
+    def __init__(self, life: Life, terms: Floats) -> None:
+        self.life, self.terms, peak = life, terms, float(terms.max())
+        parts = np.exp(terms - peak) if peak > -math.inf else np.zeros(terms.shape)
+        total = float(parts.sum()) or 1.0
+        self.logarithm, self.shares = peak + math.log(total), parts / total
+
+    def times(self, factor: Floats) -> "Integral":
+        with np.errstate(divide="ignore"):
+            return Integral(self.life, self.terms + np.log(factor))
+
+    def discounted(self, growth: float) -> "Integral":
+        return Integral(self.life, self.terms - growth * self.life.ages) if growth else self
+
+    def beyond(self, age: float) -> "Integral":
+        return Integral(self.life, np.where(self.life.edges[1:, None] > age, self.terms, -np.inf))
+
+    @cached_property
+    def tail_share(self) -> float:
+        """How much comes from the last half of the horizon."""
+        life = self.life
+        return 0.0 if life.ends else float(self.shares[life.ages > life.edges[-1] / 2].sum())
 
 
 def lives_of(case: Case, marks: Floats) -> Callable[[int], Life]:
@@ -111,9 +138,8 @@ def lives_of(case: Case, marks: Floats) -> Callable[[int], Life]:
             high = min(population.max_age, low * _EXTENSION or 4 * max(marks[-1], case.end))
             known = np.concatenate([np.empty(0), *(rate.breaks("a", low, high, {}) for rate in rates)])
             knots = scan(curves, low, high, known).knots if rates else np.array([low, high])
-            edges.append(np.union1d(subdivide(knots, 2), np.linspace(low, high, 33)))
-        joined = np.unique(np.concatenate(edges))
-        return Life(population, np.union1d(joined, marks[marks < joined[-1]]))
+            edges.append(np.concatenate((subdivide(knots, 2), subdivide(np.array([low, high]), 32))))
+        return Life(population, distinct(np.concatenate((*edges, marks[marks < edges[-1][-1]])), 0.0))
 
     return life
 
@@ -122,6 +148,8 @@ def lives_of(case: Case, marks: Floats) -> Callable[[int], Life]:
 class Settled:
     life: Life
     growth: float
+    stable: Integral  # the time lived, discounted at that rate
+    renewing: Integral  # the newborns, likewise
 
 
 def settle(case: Case, marks: Floats) -> Settled:
@@ -135,13 +163,9 @@ def settle(case: Case, marks: Floats) -> Settled:
             life = coarse.refined(growth, shown)
             growth = life.growth_rate()
         rate = 0.0 if math.isnan(growth) else growth
-        tails = (
-            life.tail_share(1.0),
-            life.tail_share(life.fertility * life.ages),
-            life.tail_share(life.fertility, rate, marks[-2]),
-            life.tail_share(1.0, rate),
-        )
+        stable, renewing = life.lived.discounted(rate), life.newborns.discounted(rate)
+        tails = [each.tail_share for each in (life.lived, life.parents_ages, renewing.beyond(marks[-2]), stable)]
         late = math.isnan(growth) and not case.population.birth.is_zero and life.hazard_at_edges[-1] < 700
         if life.ends or not life.sound.all() or (max(tails) < _NEGLIGIBLE and not late):
             break
-    return Settled(life, growth)
+    return Settled(life, growth, stable, renewing)

@@ -8,13 +8,17 @@ In fission a life also ends when the parent divides.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from agegrid.arrays import Floats
+from agegrid.arrays import Floats, gaps
 from agegrid.case.case import Case
-from agegrid.demography.life import PARTIAL, Life, settle
+from agegrid.demography.life import PARTIAL, Integral, Life, settle
 from agegrid.results.variables import Fields
+
+_LEAST_SHARE_LIVED = 2e-9
+_LEAST_CHANCE = 2.0**-34
 
 
 def summaries(case: Case) -> Fields:
@@ -23,36 +27,30 @@ def summaries(case: Case) -> Fields:
     settled = settle(case, edges)
     life, growth = settled.life, settled.growth
 
-    def integral(factor: Floats | float, rate: float = 0.0) -> float:
+    def checked(integral: Integral, weight: Integral) -> float:
         """Its logarithm. Rates that are unsound where anyone lives leave it undefined."""
-        share, total = life.tail_share(factor, rate), life.log_integral(factor, rate)
-        if (
-            not life.sound.all()
-            and life.log_integral(np.where(life.sound[:, None], 0.0, 1.0), rate) > life.log_integral(1.0, rate) - 20
-        ):
+        if not life.sound.all() and weight.shares[~life.sound].sum() > _LEAST_SHARE_LIVED:
             return math.nan
-        return total if share < 1e-7 else math.inf if share > 0.3 else math.nan
+        return integral.logarithm if integral.tail_share < 1e-7 else math.inf if integral.tail_share > 0.3 else math.nan
 
-    if not math.isnan(growth) and not abs(integral(life.fertility, growth)) < 1e-6:
+    if not math.isnan(growth) and not abs(checked(settled.renewing, settled.stable)) < 1e-6:
         growth = math.nan
-    births = integral(life.fertility)
+    births, ages, lived = (checked(each, life.lived) for each in (life.newborns, life.parents_ages, life.lived))
     values = {
         "growth_rate": growth,
         "net_reproduction": math.exp(births),
-        "generation_time": math.exp(integral(life.fertility * life.ages) - births)
-        if math.isfinite(births)
-        else math.nan,
-        "life_expectancy": math.exp(integral(1.0)),
+        "generation_time": math.exp(ages - births) if math.isfinite(births) else math.nan,
+        "life_expectancy": math.exp(lived),
         "ultimate_extinction": math.nan if math.isnan(births) else _extinction(life),
     }
     fields = {name: np.asarray(value) for name, value in values.items()}
     stable, value = np.full((2, len(edges) - 1), np.nan)
     if not math.isnan(growth):
         cell = np.searchsorted(edges, life.edges[:-1], side="right") - 1
-        if math.isfinite(total := integral(1.0, growth)):
-            stable = np.bincount(cell, np.exp(life.log_terms(1.0, growth) - total).sum(axis=1), len(edges))[:-1]
+        if math.isfinite(checked(settled.stable, settled.stable)):
+            stable = np.bincount(cell, settled.stable.shares.sum(axis=1), len(edges))[:-1]
         value = np.bincount(cell, (_reproductive_value(life, growth) * life.weights).sum(axis=1), len(edges))[:-1]
-    return fields | {"stable_age": stable / np.diff(edges), "reproductive_value": value / np.diff(edges)}
+    return fields | {"stable_age": stable / gaps(edges), "reproductive_value": value / gaps(edges)}
 
 
 def _reproductive_value(life: Life, growth: float) -> Floats:
@@ -72,17 +70,32 @@ def _reproductive_value(life: Life, growth: float) -> Floats:
 
 def _extinction(life: Life) -> float:
     """The line survives if the newborn never dies, or has a litter of which some line survives."""
-    population, (births, births_at_edges) = life.population, life.cumulative(life.birth)
-    more_than, budding = np.cumsum(population.offspring[::-1])[::-1][1:], 1.0 - population.fission
+    population, (births, births_at_edges) = life.population, life.births
+    more_than, budding = np.cumsum(population.offspring[::-1])[-2::-1].tolist(), 1.0 - population.fission
     chances = life.birth * life.weights * np.exp(-life.hazard)
-    immortal = 0.0 if life.ends or life.tail_share(1.0) < 0.3 else math.exp(-life.hazard_at_edges[-1])
+    immortal = 0.0 if life.ends or life.lived.tail_share < 0.3 else math.exp(-life.hazard_at_edges[-1])
 
     def surplus(survival: float) -> float:
-        litter = survival * float(more_than @ (1 - survival) ** np.arange(len(more_than)))
+        """It falls as the chance rises, and is positive below the answer."""
+        litter = survival * sum(chance * (1 - survival) ** others for others, chance in enumerate(more_than))
         own = immortal * math.exp(-budding * litter * births_at_edges[-1])
-        return (litter * float((chances * np.exp(-budding * litter * births)).sum()) + own) / survival - 1
+        return (litter * float(np.vdot(chances, np.exp(-budding * litter * births))) + own) / survival - 1 + 1e-11
 
-    low, high = 0.0, 1.0
-    for _ in range(34):
-        low, high = ((low + high) / 2, high) if surplus((low + high) / 2) > -1e-11 else (low, (low + high) / 2)
-    return 1.0 if low == 0 else 0.0 if high == 1 else 1 - (low + high) / 2
+    if surplus(_LEAST_CHANCE) <= 0:
+        return 1.0
+    if surplus(1 - _LEAST_CHANCE) > 0:
+        return 0.0
+    return 1 - _root(surplus, _LEAST_CHANCE, 1 - _LEAST_CHANCE)
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    """By Ridders' method. Importing SciPy's would take longer than most runs."""
+    at_low, at_high = function(low), function(high)
+    while high - low > _LEAST_CHANCE and at_high:
+        at_middle = function(middle := (low + high) / 2)
+        guess = middle + (middle - low) * at_middle / math.sqrt(at_middle**2 - at_low * at_high)
+        if abs(at_guess := function(guess)) < 1e-14:
+            return guess
+        for point, value in ((middle, at_middle), (guess, at_guess)):
+            low, at_low, high, at_high = (point, value, high, at_high) if value > 0 else (low, at_low, point, value)
+    return high

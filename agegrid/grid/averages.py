@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from agegrid.arrays import Bools, Floats, Ints
 from agegrid.case.case import Case
 from agegrid.grid.cell_means import CellMeans
-from agegrid.grid.cohorts import Cohorts
+from agegrid.grid.cohorts import UNLIMITED, Cohorts
 from agegrid.grid.events import BIRTH, DEATH
 from agegrid.grid.lattice import Lattice
 from agegrid.grid.level_rates import LevelRates, if_sound
@@ -58,6 +59,17 @@ class Rates:
         return Rates(self.by_cell(cells).reshape(2, len(self.arrival), -1), self.arrival, self.pair)
 
 
+class Steady(NamedTuple):
+    """Rates that only move on by one age with each step, for the cohorts from `first` on."""
+
+    each: Floats  # [BIRTH or DEATH, age], the oldest first
+    first: int
+    place: int  # of that cohort among the ages, in step 0
+
+
+NOT_STEADY = Steady(np.empty((2, 0)), UNLIMITED, 0)
+
+
 class Averages:
     """Gives the rates of one grid's steps, which must be asked for in order.
 
@@ -66,16 +78,17 @@ class Averages:
 
     def __init__(self, case: Case, cohorts: Cohorts) -> None:
         self.case, self.cohorts, self.population = case, cohorts, case.population
-        self._reports, lattice = np.array(sorted(cohorts.reports)), Lattice(cohorts, case.survey.ages.knots)
-        self._steps, self._instants = (
-            CellMeans(case, cohorts, lattice),
-            CellMeans(case, cohorts, lattice, self._reports),
-        )
+        self._reports, self._lattice = np.array(sorted(cohorts.reports)), Lattice(cohorts, case.survey.ages.knots)
+        self._instants = CellMeans(case, cohorts, self._lattice, self._reports)
         self._age_terms = {rate: partial(_age_terms, rate) for rate in self.population.rates[:2]}
         self._levels: LevelRates | None = None
         self._lost_at_most = 0.0
         # The factors of e that each cohort has lost at least, before the latest step and during it.
         self._step, self._lost_before, self._losing = -1, np.zeros(len(cohorts)), np.zeros(len(cohorts))
+
+    @cached_property
+    def _steps(self) -> CellMeans:
+        return CellMeans(self.case, self.cohorts, self._lattice)
 
     def during(self, step: int, counts: Ints | Floats, first: int = 0, occupied: Bools | bool = True) -> Rates:
         """The means over a step, for levels with these counts of each kind and for cohorts from `first` on.
@@ -88,9 +101,32 @@ class Averages:
         """The birth rates at the output time that follows this many steps. They may be infinite at an instant."""
         return self._rates(self._instants, int(np.searchsorted(self._reports, steps)), counts, first, None)
 
-    def tables(self) -> Iterator[tuple[range, Rates]]:
-        """For rates that ignore size: a few steps at a time, with steps in the place of levels."""
-        step, cells, one = 0, self._steps, np.ones((1, 1), dtype=np.int64)
+    def steady(self) -> Steady:
+        """For rates that ignore size."""
+        rates, first = self.population.rates[:2], self._lattice.first_in_a_row
+        if first == len(self.cohorts) or any(rate.variables not in ((), ("a",)) for rate in rates):
+            return NOT_STEADY
+        each = np.empty((2, self.cohorts.steps - self.cohorts.born[first]))
+        for row, rate in zip(each, rates, strict=True):
+            means = self._lattice.means(self._age_terms[rate]) if rate.uses("a") else if_sound(rate()[None, None, None])
+            if means is None:
+                return NOT_STEADY
+            row[::-1] = means[0, 0, : len(row)]
+        return Steady(each, first, self.cohorts.steps - 1)
+
+    def tables(self, most: int = UNLIMITED) -> Iterator[tuple[range, Rates]]:
+        """For rates that ignore size: a few steps at a time, with steps in the place of levels.
+
+        They are for the oldest cohorts, up to `most` of them.
+        """
+        if not most and self.population.immigration.is_zero:
+            yield (
+                range(self.cohorts.steps),
+                Rates(np.empty((2, self.cohorts.steps, 0)), np.zeros(self.cohorts.steps), None),
+            )
+            return
+        step, one = 0, np.ones((1, 1), dtype=np.int64)
+        cells = CellMeans(self.case, self.cohorts, self._lattice, most=most)
         while step < self.cohorts.steps:
             steps = cells.hold(step, 0)
             each, step = np.zeros((2, len(steps), cells.counts[steps[-1]])), steps.stop

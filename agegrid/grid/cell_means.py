@@ -4,7 +4,7 @@ import numpy as np
 
 from agegrid.arrays import Floats, Ints, starts
 from agegrid.case.case import Case
-from agegrid.grid.cohorts import Cohorts
+from agegrid.grid.cohorts import UNLIMITED, Cohorts
 from agegrid.grid.lattice import Lattice, Terms
 from agegrid.grid.quadrature import Nodes, cell_nodes
 
@@ -15,13 +15,18 @@ _NO_CELLS = np.nonzero(np.zeros((0, 0)))
 class CellMeans:
     """Works on many intervals at once, because NumPy is slow on a few."""
 
-    def __init__(self, case: Case, cohorts: Cohorts, lattice: Lattice, instants: Ints | None = None) -> None:
-        """The intervals are the steps, or else the `instants` that follow those numbers of steps."""
+    def __init__(
+        self, case: Case, cohorts: Cohorts, lattice: Lattice, instants: Ints | None = None, most: int = UNLIMITED
+    ) -> None:
+        """The intervals are the steps, or else the `instants` that follow those numbers of steps.
+
+        Only the oldest cohorts are served, up to `most` of them.
+        """
         self.case, self.cohorts, self._lattice, self._at_instants = case, cohorts, lattice, instants is not None
         self.steps_begun = np.arange(1, cohorts.steps + 1) if instants is None else instants
         self.stop = cohorts.times[self.steps_begun]
         self.start = cohorts.times[:-1] if instants is None else self.stop
-        self.counts = np.minimum(len(cohorts), cohorts.founder_count + self.steps_begun)
+        self.counts = np.minimum(min(most, len(cohorts)), cohorts.founder_count + self.steps_begun)
         self.held, self.first, self._regular = range(0), 0, cohorts.on_lattice
         self._regular_count = np.count_nonzero(self._regular)
 
@@ -68,7 +73,7 @@ class CellMeans:
         if self._regular_count:
             if (by_age := self._lattice.means(terms)) is None:
                 return None
-            born = self._lattice.born[self.first :][: self._exists.shape[1]]
+            born = self.cohorts.born[self.first :][: self._exists.shape[1]]
             age = self.steps_begun[self.held.start : self.held.stop, None] - 1 - born
             means = by_age[int(self._at_instants)].take(age, axis=1, mode="clip") * self._exists
         if irregular or means is None:

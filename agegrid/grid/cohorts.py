@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agegrid.arrays import Bools, Floats, gaps, sums_by
+from agegrid.arrays import Bools, Floats, Ints, gaps
 from agegrid.grid.cells import Cells
 from agegrid.grid.events import DOUBLET, SINGLET
 from agegrid.grid.sites import Sites
@@ -34,7 +34,7 @@ class Cohorts:
         self.reports = reports  # for each number of steps that ends at an output time, that time's index
         self.steps = len(times) - 1
         founders = population.founders
-        self.spread = founders.spread
+        self.spread, self._founder_edges = founders.spread, founder_edges
         exact, oldest_first = founders.exact_ages[::-1][: None if with_founders else 0], founder_edges[::-1]
         self.spread_count = max(0, len(founder_edges) - 1)
         self.founder_count = self.spread_count + len(exact)
@@ -55,14 +55,22 @@ class Cohorts:
         return self.steps * (self.founder_count + len(self)) / 2
 
     @cached_property
+    def born(self) -> Ints:
+        """The step in which each cohort is born, or would have been, if all steps are equal."""
+        return np.rint(self.earliest * (self.steps / self.times[-1])).astype(np.int64)
+
+    @cached_property
     def on_lattice(self) -> Bools:
         """The cohorts that are one step wide and start on a multiple of it, if all steps are equal."""
         step = self.times[-1] / self.steps
-        place = self.earliest / step
-        regular = (abs(place - np.rint(place)) < 1e-9) & (abs((self.latest - self.earliest) / step - 1) < 1e-9)
+        if abs(gaps(self.times) - step).max() >= 1e-9 * step:
+            return np.zeros(len(self), dtype=bool)
+        born = step * self.born
+        regular: Bools = np.maximum(abs(self.earliest - born), abs(self.latest - born - step)) < 1e-9 * step
         # Drawn founders are averaged by their density unless nearly all their cohorts can do without.
-        regular[: self.spread_count] &= np.count_nonzero(~regular[: self.spread_count]) < 0.5 * self.spread_count
-        return np.asarray(regular & (abs(gaps(self.times) - step).max() < 1e-9 * step))
+        if np.count_nonzero(regular[: self.spread_count]) <= 0.5 * self.spread_count:
+            regular[: self.spread_count] = False
+        return regular
 
     def founder_shares(self, youngest: Floats, oldest: Floats) -> Floats:
         """The chance that a drawn founder's age at time 0 lies between these."""
@@ -77,36 +85,54 @@ class Cohorts:
     @cached_property
     def founders(self) -> tuple[Floats, Floats]:
         """For each cohort: the chance that a drawn founder is in it, and the other founders that are."""
-        groups = self.groups
-        drawn, individuals = groups.is_drawn, groups.initial * (1 + groups.kind)
-        return sums_by(groups.cohort, individuals * drawn, len(self)), sums_by(
-            groups.cohort, individuals * ~drawn, len(self)
-        )
+        counts = np.zeros((2, len(self)))
+        counts[0, : self.spread_count] = self._drawn_shares
+        for cohort, kind, _, initial, drawn in self._exact_sites:
+            counts[0 if drawn else 1, cohort] += initial * (1 + kind)
+        return counts[0], counts[1]
+
+    @property
+    def founding_pairs(self) -> Floats:
+        """Of twins, in each cohort."""
+        pairs = np.zeros(len(self))
+        for cohort, kind, _, initial, _ in self._exact_sites:
+            pairs[cohort] += initial * (kind == DOUBLET)
+        return pairs
 
     @cached_property
-    def groups(self) -> Sites:
-        """One site for each cohort and kind, whatever the cell."""
-        founders, rows, spread = self.population.founders, [], self.spread_count
-        most, kinds = founders.count_range[1], 1 + self.population.has_twins
+    def _drawn_shares(self) -> Floats:
+        if not (self.spread and self.spread_count):
+            return np.zeros(0)
+        shares = np.maximum(gaps(self.spread.cdf(self._founder_edges))[::-1], 0.0)
+        shares[0] += max(0.0, 1 - shares.sum())  # the oldest cohort takes the tail
+        return np.asarray(shares / shares.sum())
+
+    @cached_property
+    def _exact_sites(self) -> list[tuple[int, int, int, float, bool]]:
+        """Of founders with exact ages: the cohort, kind, capacity, initial units, and whether those are drawn."""
+        founders, rows = self.population.founders, list[tuple[int, int, int, float, bool]]()
         listed = () if self.spread else founders.ages
         assert isinstance(listed, tuple)
-        for cohort in range(spread, self.founder_count):
+        for cohort in range(self.spread_count, self.founder_count):
             age = -self.latest[cohort]
             singles, pairs = listed.count(age), founders.twins.count(age)
             if singles and len(listed) == 1:
-                rows.append((cohort, SINGLET, most + pairs, 1.0, True))
+                rows.append((cohort, SINGLET, founders.count_range[1] + pairs, 1.0, True))
             else:
                 rows.append((cohort, SINGLET, singles + pairs, singles, False))
             if pairs:
                 rows.append((cohort, DOUBLET, pairs, pairs, False))
+        return rows
+
+    @cached_property
+    def groups(self) -> Sites:
+        """One site for each cohort and kind, whatever the cell."""
+        rows, spread, kinds = self._exact_sites, self.spread_count, 1 + self.population.has_twins
         born = np.arange(kinds * self.founder_count, kinds * len(self))
         table = np.zeros((5, spread + len(rows) + len(born)))
         drawn, exact, newborn = table[:, :spread], table[:, spread : spread + len(rows)], table[:, spread + len(rows) :]
-        if self.spread and spread:
-            below = self.spread.cdf(-np.append(self.earliest[0], self.latest[:spread]))
-            shares = np.maximum(-gaps(below), 0.0)
-            shares[0] += max(0.0, 1 - shares.sum())  # the oldest cohort takes the tail
-            drawn[0], drawn[2], drawn[3], drawn[4] = np.arange(spread), most, shares / shares.sum(), True
+        most = self.population.founders.count_range[1]
+        drawn[0], drawn[2], drawn[3], drawn[4] = np.arange(spread), most, self._drawn_shares, True
         exact[:] = np.array(rows).reshape(-1, 5).T
         newborn[:2], newborn[2] = np.divmod(born, kinds), UNLIMITED
         cohort_of, kind_of, capacity = table[:3].astype(np.int64)

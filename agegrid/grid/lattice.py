@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from agegrid.arrays import Floats, Ints
+from agegrid.compiled import leaf_kernel
 from agegrid.grid.cohorts import Cohorts
 from agegrid.grid.quadrature import Nodes, cell_nodes
 
@@ -20,21 +21,28 @@ class Lattice:
         self._cohorts, self._knots, self._width = cohorts, knots, float(cohorts.times[-1] / cohorts.steps)
         self._means: dict[Terms, Floats | None] = {}
 
-    @cached_property
-    def born(self) -> Ints:
-        """The step in which each cohort is, or would have been."""
-        return np.rint(self._cohorts.earliest / self._width).astype(np.int64)
+    @property
+    def first_in_a_row(self) -> int:
+        """From this cohort on, each is on the lattice and one step younger than the one before."""
+        regular, born = self._cohorts.on_lattice, self._cohorts.born
+        if len(born) and born[-1] - born[0] == len(born) - 1 and regular.all():
+            return 0
+        apart = np.flatnonzero(~regular | (born - np.arange(len(born)) != born[-1:] - len(born) + 1))
+        return int(apart[-1]) + 1 if len(apart) else 0
 
     def means(self, terms: Terms) -> Floats | None:
         """[during a step or at its end, term, steps since that of birth]."""
         if terms not in self._means:
-            values = terms(self._nodes.age)
-            self._means[terms] = None if values is None else self._integrals(values) / self._living
+            self._means[terms], nodes = None, self._nodes
+            if (values := terms(nodes.age)) is not None:
+                sums = np.zeros((2, len(values) + 1, self._ages + 1))
+                _average(values, nodes.cell, nodes.age, nodes.weight, self._width, sums)
+                self._means[terms] = sums[:, :-1, :-1]
         return self._means[terms]
 
     @cached_property
     def _ages(self) -> int:
-        return int(self._cohorts.steps - self.born[self._cohorts.on_lattice].min())
+        return int(self._cohorts.steps - self._cohorts.born[self._cohorts.on_lattice].min())
 
     @cached_property
     def _nodes(self) -> Nodes:
@@ -43,19 +51,23 @@ class Lattice:
         ends = self._width * np.arange(1.0, self._ages + 1)
         return cell_nodes(cohort, np.zeros(self._ages, np.int64), ends, ends, self._knots, None)
 
-    @cached_property
-    def _ramps(self) -> Floats:
-        rising = np.minimum(np.maximum(self._nodes.age / self._width - self._nodes.cell, 0.0), 1.0)
-        return np.array([1 - rising, rising])[:, None]
 
-    @cached_property
-    def _living(self) -> Floats:
-        return self._integrals(np.ones((1, 1))) + 1e-300
+@leaf_kernel
+def _average(values: Floats, cell: Ints, age: Floats, weight: Floats, width: float, sums: Floats) -> None:
+    """During a step, a cohort's ages have a triangular weight over two neighbouring cells.
 
-    def _integrals(self, values: Floats) -> Floats:
-        """During a step, a cohort's ages have a triangular weight over two neighbouring cells."""
-        falling, rising = totals = self._nodes.totals(values * self._ramps, self._ages)
-        at_end = falling + rising
-        falling[:, 1:] += rising[:, :-1]
-        totals[1] = at_end
-        return totals
+    `sums` has room for one more term, which is the living part, and for one more age.
+    """
+    living = len(values)
+    for term in range(living, -1, -1):
+        node = 0
+        for own in range(sums.shape[2] - 1):
+            whole, rising = 0.0, 0.0
+            while node < len(cell) and cell[node] == own:
+                part = weight[node] * (values[term, node] if term < living else 1.0)
+                whole, rising = whole + part, rising + part * min(max(age[node] / width - own, 0.0), 1.0)
+                node += 1
+            sums[0, term, own] += max(whole - rising, 0.0)
+            sums[0, term, own + 1], sums[1, term, own] = rising, whole
+            for moment in range(2 if term < living else 0):
+                sums[moment, term, own] /= sums[moment, living, own] + 1e-300

@@ -64,7 +64,7 @@ class _Span:
         if edges[-1] >= oldest - slack:
             edges = edges[: max(1, int(edges[:-1].searchsorted(oldest - slack))) + 1]
             edges[-1] = min(edges[-1], oldest) if edges[0] < oldest - slack else edges[-1]
-        parts = _PARTS_IF_DRAWN if self._drawn else 1
+        parts = 1 if not (self._drawn and time) else 2 if cohorts.on_lattice[span[len(span) // 2]] else _PARTS_IF_DRAWN
         most = parts * len(edges) + len(age_edges)
         cuts, cell, self._firsts = np.empty(most), np.empty(most, np.int64), np.empty(len(edges), np.int64)
         pieces = _cut(edges, parts, age_edges, slack, cuts, cell, self._firsts)

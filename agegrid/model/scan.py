@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from agegrid.arrays import Bools, Floats, distinct, ragged, starts, subdivide
+from agegrid.arrays import Bools, Floats, distinct, gaps, ragged, starts, subdivide
 
 # Takes points, and returns a row of values for each.
 Curves = Callable[[Floats], Floats]
@@ -29,8 +29,13 @@ def _lobatto(points: int) -> tuple[Floats, Floats]:
     return (nodes + 1) / 2, 1 / (points * (points - 1) * polynomial(nodes) ** 2)
 
 
+def _side_by_side(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """The nodes of two rules, with a row of weights for each."""
+    return np.append(first[0], second[0]), np.block([[first[1], 0 * second[1]], [0 * first[1], second[1]]])
+
+
 PANEL_RULE = gauss(6)
-_RULE_WITH_ENDS = _lobatto(7)
+_TWO_RULES = _side_by_side(PANEL_RULE, _lobatto(7))
 
 
 @dataclass(frozen=True)
@@ -43,15 +48,16 @@ class Features:
 
 
 def integrate(curves: Curves, low: Floats, high: Floats, rule: tuple[Floats, Floats] = PANEL_RULE) -> Floats:
-    """The integral of each curve over each panel."""
+    """The integral of each curve over each panel, as [panel, curve], for each row of the rule's weights."""
     nodes, weights = rule
     width = high - low
     # The ends belong to the next panel, or are singular, so stay just inside them.
     inset = np.minimum(np.maximum(_ROUNDING * np.maximum(abs(low), abs(high)), 1e-14 * width), width / 2)
-    points = low[:, None] + width[:, None] * nodes
-    points = np.minimum(np.maximum(points, (low + inset)[:, None]), (high - inset)[:, None])
-    values = curves(points.ravel())
-    return np.asarray(width[:, None] * (weights @ values.reshape(*points.shape, values.shape[-1])))
+    points = np.minimum(np.maximum(low + width * nodes[:, None], low + inset), high - inset)
+    values = curves(points.ravel()).T  # panels stay last in memory, because NumPy is slow along a short axis
+    return np.asarray((weights @ values.reshape(len(values), *points.shape)) * width).transpose(
+        *range(1, weights.ndim + 1), 0
+    )
 
 
 def scan(curves: Curves, low: float, high: float, known_breaks: Iterable[float] = ()) -> Features:
@@ -62,7 +68,7 @@ def scan(curves: Curves, low: float, high: float, known_breaks: Iterable[float] 
     if len(jumps := _jumps(curves, edges, breaks)):
         breaks = np.sort(np.append(breaks, jumps))
         edges = _resolve(curves, low, high, breaks)
-    narrow = np.diff(edges) < 2e-5 * span
+    narrow = gaps(edges) < 2e-5 * span
     return Features(_merge(curves, edges, breaks), breaks, edges[:-1][narrow])
 
 
@@ -114,22 +120,24 @@ def _floor(integrals: Floats) -> Floats:
 
 def _resolve(curves: Curves, low: float, high: float, breaks: Floats) -> Floats:
     """Halve panels until two different rules agree on each."""
-    uniform = np.linspace(low, high, _FIRST_PANELS + 1)
+    edges = subdivide(np.array([low, high]), _FIRST_PANELS)
     if len(breaks):
-        uniform = uniform[abs(uniform[:, None] - breaks).min(axis=1) > (high - low) / (8 * _FIRST_PANELS)]
-    edges = np.unique(np.concatenate((uniform, breaks, [low, high])))
+        apart = abs(edges[:, None] - breaks).min(axis=1) > (high - low) / (8 * _FIRST_PANELS)
+        edges = np.concatenate((edges[apart], breaks, [low, high]))
+    edges = distinct(edges, 0.0)
     found, left, right, floor = [edges], edges[:-1], edges[1:], None
     while len(left) and sum(map(len, found)) < _MOST_PANELS:
-        inner = integrate(curves, left, right)
+        inner, with_ends = integrate(curves, left, right, _TWO_RULES)
         floor = _floor(inner) if floor is None else floor
-        done = _agree(inner, integrate(curves, left, right, _RULE_WITH_ENDS), floor, left, right)
+        if (done := _agree(inner, with_ends, floor, left, right)).all():
+            break
         done |= right - left <= np.maximum(64 * _ROUNDING * abs(right), 1e-290)
         done |= (right - left < 1e-12 * (high - low)) & (abs(inner) <= 1e-3 * _ACCURACY * floor).all(axis=1)
         left, right = left[~done], right[~done]
         middle = (left + right) / 2
         found.append(middle)
         left, right = np.append(left, middle), np.append(middle, right)
-    return np.unique(np.concatenate(found))
+    return distinct(np.concatenate(found), 0.0)
 
 
 def _jumps(curves: Curves, edges: Floats, known: Floats) -> Floats:
@@ -139,12 +147,12 @@ def _jumps(curves: Curves, edges: Floats, known: Floats) -> Floats:
     if len(known):
         points = points[abs(points[:, None] - known).min(axis=1) > 100 * reach]
     around = curves((points + reach * np.array([[0], [1], [-1], [50], [-50]])).ravel())
-    around = around.reshape(5, len(points), around.shape[-1])
+    around = around.T.reshape(around.shape[-1], 5, len(points)).swapaxes(0, 1)
     rise, wider = around[1] - around[2], around[3] - around[4]
     # Across a jump, the rise does not depend on how far apart its two sides are taken.
     steady = (abs(rise) > 1e-7 * abs(around[0])) & (abs(wider - rise) < 0.1 * abs(rise))
     located = []
-    for point in distinct(points[steady.any(axis=1)], 4 * reach):
+    for point in distinct(points[steady.any(axis=0)], 4 * reach):
         left, right = point - 2 * reach, point + 2 * reach
         for _ in range(4):
             trial = subdivide(np.array([left, right]), 128)
@@ -167,9 +175,10 @@ def _merge(curves: Curves, edges: Floats, breaks: Floats) -> Floats:
     place = joins - ends[following - 1]
     reach = place & -place  # the largest power of two that divides it
     first, last = joins - reach, np.minimum(joins + reach, ends[following])
-    parts, low, high = integrate(curves, edges[:-1], edges[1:]), edges[first], edges[last]
-    summed = np.add.reduceat(np.concatenate((parts, parts[:1])), np.array([first, last]).T.ravel(), axis=0)[::2]
-    kept[joins] = ~_agree(summed, integrate(curves, low, high), _floor(parts), low, high)
+    low, high, panels = edges[first], edges[last], len(edges) - 1
+    both = integrate(curves, np.concatenate((edges[:-1], low)), np.concatenate((edges[1:], high)))
+    summed = np.add.reduceat(both.T, np.array([first, last]).T.ravel(), axis=1)[:, ::2].T
+    kept[joins] = ~_agree(summed, both[panels:], _floor(both[:panels]), low, high)
     before = starts(kept)
     kept[joins] = before[last] > before[first + 1]
     return np.asarray(edges[kept])

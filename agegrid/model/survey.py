@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from agegrid.arrays import Floats, distinct
+from agegrid.arrays import Floats, distinct, gaps, subdivide
 from agegrid.model.habitat import AXES
 from agegrid.model.population import Population
 from agegrid.model.rate import Rate
@@ -39,17 +39,18 @@ def survey(population: Population, end: float) -> Survey:
     """Raises a CaseError if a rate is unsound anywhere that the population can reach."""
     oldest = population.oldest(end)
     fewest, most = population.founders.size_range
-    sizes = np.unique([1, 2, 3, 4, 5, 6, 8, 12, 30, 100, 1000, max(1, fewest), max(1, most)])
+    sizes = np.array(sorted({1, 2, 3, 4, 5, 6, 8, 12, 30, 100, 1000, max(1, fewest), max(1, most)}))
     ages, times, *positions = _features(population, end, sizes)
     places = {axis: _samples(along, np.inf) for axis, along in zip(AXES, positions, strict=False)}
-    reach = find_reach(population, _samples(ages, end), _samples(times, end), places)
+    lived = _samples(ages, end)
+    reach = find_reach(population, lived, _samples(times, end), places)
     rough = any(len(each.breaks) or len(each.rough) for each in (ages, times, *positions))
     if not (possible := reach.can_occur(sizes, end)).all() and population.uses("n") and rough:
         ages, times, *positions = _features(population, end, sizes[possible] if possible.any() else sizes[:1])
-    sizes = sizes[possible] if possible.any() else sizes[:1]
-    _check_symmetry(population, _samples(ages, end), sizes, end)
-    for rate in population.motion:
         lived = _samples(ages, end)
+    sizes = sizes[possible] if possible.any() else sizes[:1]
+    _check_symmetry(population, lived, sizes, end)
+    for rate in population.motion:
         rate.checked(population.has_newborns | (lived >= population.founders.age_range[0]), a=lived)
     if population.habitat and isinstance(start := population.habitat.start, Rate):
         _check_start(start, places)
@@ -85,7 +86,7 @@ def _check_start(density: Rate, places: dict[str, Floats]) -> None:
 
 
 def _others(population: Population, rate: Rate, name: str, end: float, sizes: Floats) -> dict[str, Floats]:
-    """A few samples of every variable but one, in all combinations."""
+    """A few samples of every variable but one, in all combinations, as columns."""
     if rate.variables in ((), (name,)):
         return {}
     spread = np.array([0.0713, 0.2791, 0.5393, 0.9137])
@@ -94,13 +95,14 @@ def _others(population: Population, rate: Rate, name: str, end: float, sizes: Fl
     axes |= {"singlets": sizes[:3], "doublets": np.unique(sizes[:6] // 2)}
     used = [other for other in rate.variables if other != name]
     grids = np.meshgrid(*(axes[other] for other in used))
-    return {other: grid.ravel().astype(float) for other, grid in zip(used, grids, strict=True)}
+    return {other: grid.reshape(-1, 1).astype(float) for other, grid in zip(used, grids, strict=True)}
 
 
 def _curves(rates: list[tuple[Rate, dict[str, Floats]]], name: str, points: Floats, origin: float = 0.0) -> Floats:
     """The rates along one variable. Bad values count as 0 here: `find_reach` judges them."""
-    values = np.concatenate([rate(**others, **{name: origin + points[:, None]}) for rate, others in rates], axis=1)
-    return np.where((values >= 0) & (values < 1e300), values, 0.0)
+    along = {name: origin + points[None]}
+    values = np.concatenate([rate(**others, **along) for rate, others in rates])
+    return np.where((values >= 0) & (values < 1e300), values, 0.0).T
 
 
 def _features(population: Population, end: float, sizes: Floats) -> list[Features]:
@@ -125,12 +127,12 @@ def _samples(features: Features, end: float) -> Floats:
     low, high = features.knots[[0, -1]]
     span = high - low
     near = 1e-9 * min(span, end)
-    edges = np.concatenate((np.linspace(low, high, _SAMPLES + 1), distinct(features.knots, 1e-4 * span)))
-    edges = distinct(np.append(edges, features.breaks), near)
+    marks = subdivide(np.array([low, high]), _SAMPLES), distinct(features.knots, 1e-4 * span), features.breaks
+    edges = distinct(np.concatenate(marks), near)
     sides = np.concatenate(([low + near, high - near], features.breaks - near, features.breaks + near))
     rough = distinct(features.rough, 1e-3 * span)
     points = np.concatenate(((edges[1:] + edges[:-1]) / 2, sides, rough - 1e-4 * span, rough + 1e-4 * span))
-    return np.unique(points[(points > low) & (points < high)])
+    return distinct(points[(points > low) & (points < high)], 0.0)
 
 
 def _check_symmetry(population: Population, ages: Floats, sizes: Floats, end: float) -> None:
@@ -157,7 +159,7 @@ def _check_integrable(
 ) -> None:
     """A rate may be unbounded, but only death at `max_age` may have an infinite integral."""
     high = features.knots[-1]
-    narrowest = features.knots[1:][np.diff(features.knots) < 1e-11 * high]
+    narrowest = features.knots[1:][gaps(features.knots) < 1e-11 * high]
     for point in distinct(np.concatenate((narrowest, features.breaks)), 1e-9 * high):
         point = 0.0 if point < 1e-9 * high else point
         if name == "a" and rate is population.death and point > population.max_age * (1 - 1e-9):
@@ -179,12 +181,12 @@ def _check_integrable(
 
 
 def _newborn_power(population: Population, oldest: float, end: float, sizes: Floats) -> float | None:
-    powers = []
-    for rate in (population.birth, population.death, *population.motion):
-        if rate.uses("a"):
-            ages = 1e-9 * min(oldest, end) * np.array([1.0, 2.0, 4.0])
-            values = _curves([(rate, _others(population, rate, "a", end, sizes))], "a", ages)
-            first, second = np.diff(values, axis=0)
-            clear = (abs(first) > 1e-11 * values[0]) & (first * second > 0)
-            powers += list(np.round(1 + np.log2(second[clear] / first[clear]), 2))
-    return min((float(p) for p in powers if abs(p - round(p)) > 0.015 and 0 < p < 5), default=None)
+    rates = [rate for rate in (population.birth, population.death, *population.motion) if rate.uses("a")]
+    if not rates:
+        return None
+    ages = 1e-9 * min(oldest, end) * np.array([1.0, 2.0, 4.0])
+    values = _curves([(rate, _others(population, rate, "a", end, sizes)) for rate in rates], "a", ages)
+    first, second = gaps(values)
+    clear = (abs(first) > 1e-11 * values[0]) & (first * second > 0)
+    powers = (1 + np.log2(second[clear] / first[clear])).round(2).tolist()
+    return min((p for p in powers if 0 < p < 5 and abs(p - round(p)) > 0.015), default=None)

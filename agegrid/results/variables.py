@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, replace
+from functools import cache
 
 from agegrid.arrays import Floats
 from agegrid.case.case import Case
@@ -78,6 +79,7 @@ _VARIABLES = {
 _SUFFIXES = {"_error": "estimated error of ", "_stderr": "standard error of "}
 
 
+@cache
 def describe(name: str) -> Variable:
     for suffix, prefix in _SUFFIXES.items():
         if name.endswith(suffix):

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -243,7 +244,7 @@ class GridSolver(Solver, ABC):
     def attributes(self) -> dict[str, Any]:
         return {}
 
-    @property
+    @cached_property
     def error_powers(self) -> tuple[float, ...]:
         """The powers of the step in the error."""
         power, half = self.case.survey.newborn_power or 1, self.mesh.spacing and self.mesh.spacing.half_power

@@ -8,10 +8,11 @@ table that does not converge falls back to plain refinement.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints
+from agegrid.arrays import Floats
 
 FEWEST_GRIDS = 3
 _SLOWEST_ORDER = 0.6
@@ -38,25 +39,28 @@ class Extrapolation:
         return (last + self.value[:-1] @ offsets).reshape(shape), error.reshape(shape)
 
 
-def weights(steps: Floats, last: Ints, terms: Ints, powers: Sequence[float]) -> Floats:
-    """For each pair of these: weights that remove some terms of the error, using the grids up to `last`."""
-    back = last[:, None] - np.arange(len(steps))
-    used, exponents = (back >= 0) & (back <= terms[:, None]), np.array([0.0, *powers])
-    # Each grid's row is one condition if that grid is used, and otherwise sets its weight to 0.
-    conditions = (steps / steps[last, None])[:, None] ** exponents[back * used][..., None] * used[:, None]
-    systems = np.where(used[..., None], conditions, np.eye(len(steps)))
-    return np.asarray(np.linalg.solve(systems, (back == 0)[..., None] * 1.0)[..., 0])
+def _weights(steps: Floats, powers: Sequence[float]) -> Floats:
+    """[terms removed, last grid used, grid], by Brezinski's E-algorithm. Early grids remove as many as they can."""
+    count = len(steps)
+    # Each row has a combination's weights, and then what it leaves of each power.
+    table = np.empty((len(powers) + 1, count, count + len(powers)))
+    table[:, :, :count], table[0, :, count:] = np.eye(count), steps[:, None] ** np.array(powers)
+    for done, (rows, following) in enumerate(pairwise(table)):
+        finer, change, left = rows[done + 1 :], rows[done + 1 :] - rows[done:-1], count + done
+        following[: done + 1] = rows[: done + 1]
+        following[done + 1 :] = finer - change * (finer[:, left] / change[:, left])[:, None]
+    return table[:, :, :count]
 
 
-def observed_order(steps: Sequence[float], ratio: float) -> float:
-    """The p for which changes of h^p between three steps are in this ratio."""
+def _shown_order(steps: Sequence[float], ratio: float, highest: float) -> float:
+    """The p, up to `highest`, for which changes of h^p between three steps are in this ratio."""
     coarse, middle = math.log(steps[0] / steps[2]), math.log(steps[1] / steps[2])
-    low, high = 0.05, 24.0
+    low, high, order = min(_SLOWEST_ORDER, highest), highest, highest
     while high - low > 1e-3:
-        order = (low + high) / 2
         below = math.expm1(coarse * order) / math.expm1(middle * order) - 1 < ratio
         low, high = (order, high) if below else (low, order)
-    return (low + high) / 2
+        order = (low + high) / 2
+    return order
 
 
 class Table:
@@ -77,8 +81,7 @@ class Table:
         last = len(self.steps) - 1
         most = min(last, len(powers) - 1, 6) if regular else min(1, last - 2)
         self._terms = [terms for terms in range(most + 1) if terms != last - 1]
-        ends = np.array([last - 2, last - 1, last] * len(self._terms))
-        rows = weights(self.steps, ends, np.minimum(ends, np.repeat(self._terms, 3)), powers).reshape(-1, 3, last + 1)
+        rows = _weights(self.steps, powers[:most])[self._terms, -3:]
         self._values, self._changes = rows[:, 2], rows[:, 1:] - rows[:, :-1]
         self._sequences = [self._sequence(terms) for terms in self._terms]
 
@@ -106,8 +109,7 @@ class Table:
         for terms, (steps, order, gain), (earlier, later) in zip(
             self._terms, self._sequences, largest.tolist(), strict=True
         ):
-            order = min(order, max(_SLOWEST_ORDER, observed_order(steps, earlier / max(later, 1e-300))))
-            order = min(order, 3.0) if self.graded else order
+            order = _shown_order(steps, earlier / max(later, 1e-300), min(order, 3.0) if self.graded else order)
             factor = safety / ((steps[1] / steps[2]) ** order - 1)
             if terms == len(self.steps) - 1 >= _STEADY_TERMS and safety == _SAFETY:
                 # The last change is the error before it. A long table that keeps gaining is believed to gain again.

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from agegrid.arrays import Floats, gaps, sums_by, total_of_numbers
+from agegrid.arrays import Floats, gaps, total_of_numbers
 from agegrid.case.case import Case
 from agegrid.errors import Refusal
-from agegrid.grid.averages import Averages, Rates
+from agegrid.grid.averages import NOT_STEADY, Averages, Rates
 from agegrid.grid.cohorts import Cohorts
-from agegrid.grid.events import BIRTH, DOUBLET
+from agegrid.grid.events import BIRTH
 from agegrid.grid.projection import Projection
 from agegrid.results.variables import Fields
-from agegrid.solvers.meanfield.kernels import advance
+from agegrid.solvers.meanfield.kernels import FATES, advance, fates_by_age
 
 
 class MeanMarch(ABC):
@@ -25,9 +25,8 @@ class MeanMarch(ABC):
 
     def __init__(self, case: Case, cohorts: Cohorts, report: Callable[[int], None]) -> None:
         self.case, self.cohorts, self.population, self.report = case, cohorts, case.population, report
-        self.averages, groups, (drawn, fixed) = Averages(case, cohorts), cohorts.groups, cohorts.founders
+        self.averages, (drawn, fixed) = Averages(case, cohorts), cohorts.founders
         self._founders = drawn * self.population.founders.count + fixed
-        self._founding_pairs = sums_by(groups.cohort, groups.initial * (groups.kind == DOUBLET), len(cohorts))
 
     @abstractmethod
     def pairs(self) -> Floats:
@@ -59,21 +58,28 @@ class MeanMarch(ABC):
         scale = min(1.0, (self.case.survey.reach.largest or math.inf) / max(size, 1e-300))
         return source(step, scale * np.array([[max(0.0, size - 2 * doublets), doublets]]))
 
-    def fields(self, steps: int, density: Floats | None = None) -> Fields:
-        """The density is written into `density`, if that is given."""
-        projection = Projection(self.case, self.cohorts, steps)
-        count, twins = projection.cohorts_count, self.population.has_twins
-        alive, pairs = self.alive[:count], self.pairs()[:count] if twins else np.zeros(0)
-        by_cohort = alive.sum(axis=1)
-        rates = self._rates(self.averages.after, steps, by_cohort.sum(), pairs.sum())
+    def totals(self, steps: int) -> Fields:
+        count = self.cohorts.count_after(steps)
+        by_cohort = self.alive[:count].sum(axis=1)
+        mean, pairs = by_cohort.sum(), self.pairs()[:count].sum() if self.population.has_twins else 0.0
+        rates = self._rates(self.averages.after, steps, mean, pairs)
         with np.errstate(invalid="ignore"):  # an infinite hazard where there is nobody
             flux = self.population.mean_litter * self._births(rates, count) + rates.arrival[0]
             flux += 0.0 if rates.pair is None else by_cohort @ rates.pair[0] @ by_cohort / 2
-        fields = {"mean": np.asarray(by_cohort.sum()), "birth_flux": np.asarray(flux)}
-        fields["density"] = projection.placed_densities(alive, density)
-        if twins:
-            fields |= projection.twin_densities(np.maximum(by_cohort - 2 * pairs, 0), pairs, fields["density"])
+        return {"mean": np.asarray(mean), "birth_flux": np.asarray(flux)}
+
+    def densities(self, steps: int, density: Floats | None = None) -> Fields:
+        """The density is written into `density`, if that is given."""
+        projection = Projection(self.case, self.cohorts, steps)
+        alive = self.alive[: projection.cohorts_count]
+        fields = {"density": projection.placed_densities(alive, density)}
+        if self.population.has_twins:
+            pairs = self.pairs()[: len(alive)]
+            fields |= projection.twin_densities(np.maximum(alive.sum(axis=1) - 2 * pairs, 0), pairs, fields["density"])
         return fields
+
+    def fields(self, steps: int) -> Fields:
+        return self.totals(steps) | self.densities(steps)
 
 
 class PlainMarch(MeanMarch):
@@ -81,10 +87,12 @@ class PlainMarch(MeanMarch):
 
     def __init__(self, case: Case, cohorts: Cohorts, report: Callable[[int], None]) -> None:
         super().__init__(case, cohorts, report)
-        self._state = self._founders, self._founding_pairs[: len(cohorts) * self.population.has_twins]
+        self._state = self._founders, cohorts.founding_pairs if self.population.has_twins else np.zeros(0)
         self.alive = self._founders[:, None]
         self._counts = np.minimum(len(cohorts), cohorts.founder_count + 1 + np.arange(cohorts.steps))
         self._durations = gaps(cohorts.times)
+        self._steady = NOT_STEADY if self.population.interacts else self.averages.steady()
+        self._fates: dict[float, Floats] = {}  # for each share of a step
 
     def pairs(self) -> Floats:
         return self._state[1]
@@ -97,7 +105,7 @@ class PlainMarch(MeanMarch):
 
     def _linear(self) -> Iterator[int]:
         mortal = self.population.max_age <= self.population.oldest(self.case.end)
-        for steps, rates in self.averages.tables():
+        for steps, rates in self.averages.tables(self._steady.first):
             first = steps.start
             outputs = sorted(done - 1 for done in self.cohorts.reports if done - 1 in steps[:-1])
             for stop in steps if mortal else [*outputs, steps[-1]]:
@@ -132,7 +140,12 @@ class PlainMarch(MeanMarch):
     def _advance(self, state: tuple[Floats, Floats], first: int, rates: Rates, share: float) -> None:
         steps, population = slice(first, first + len(rates.arrival)), self.population
         model: tuple[Any, ...] = population.mean_litter, population.fission, population.has_newborns
-        advance(*state, rates.each, rates.arrival, self._durations[steps] * share, self._counts[steps], *model)
+        if share not in self._fates:
+            fates = self._fates[share] = np.empty((FATES, self._steady.each.shape[1]))
+            if fates.size:
+                fates_by_age(self._steady.each * (share * self._durations[0]), *model[:2], fates)
+        each: tuple[Any, ...] = rates.each, self._fates[share], self._steady.place - first
+        advance(*state, *each, rates.arrival, self._durations[steps] * share, self._counts[steps], *model)
 
 
 def _cull(state: tuple[Floats, Floats], chances: Floats) -> None:

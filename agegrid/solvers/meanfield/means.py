@@ -7,6 +7,7 @@ import numpy as np
 
 from agegrid.case.case import Case
 from agegrid.grid.cohorts import Cohorts
+from agegrid.model.population import Population
 from agegrid.results.variables import result_bytes
 from agegrid.solvers.base import Cost, rates_seconds
 from agegrid.solvers.meanfield.march import MeanMarch, PlainMarch
@@ -18,16 +19,22 @@ def mean_march(case: Case, grid: Cohorts, team: Team, report: Callable[[int], No
     return SpatialMarch(case, grid, report, team) if grid.cells else PlainMarch(case, grid, report)
 
 
+def has_steady_rates(population: Population) -> bool:
+    """Whether one row of rates by age serves every step of a lattice."""
+    return not (population.interacts or population.habitat or population.uses("t"))
+
+
 def mean_cost(case: Case, grids: list[Cohorts]) -> Cost:
     """Of a `MeanMarch` through each grid."""
     population, seconds = case.population, 0.0
     whole = any(rate.terms is None for rate in population.rates[:2])
+    per_cohort = 1e-9 if has_steady_rates(population) else 2e-8
     for grid in grids:
         slow_cells = grid.steps * (len(grid) if whole else np.count_nonzero(~grid.on_lattice))
         per_step = 3e-4 * population.interacts + 1.5e-4 * (
             population.uses("t") + math.isfinite(population.max_age) + 4 * whole
         )
-        seconds += grid.steps * (per_step + 2e-8 * len(grid)) + 2e-6 * slow_cells + 1.5e-3 * len(grid.reports)
+        seconds += grid.steps * (per_step + per_cohort * len(grid)) + 2e-6 * slow_cells + 1.5e-3 * len(grid.reports)
         seconds += 3e-7 * grid.steps * len(grid) ** 2 * population.pair_birth.uses("a")
         seconds += _seconds_in_space(case, grid)
     cohorts, states = max(map(len, grids)), max(len(grid) * grid.cell_count for grid in grids)

@@ -1,5 +1,6 @@
 """The `meanfield` method."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from agegrid.case.case import Case
 from agegrid.grid.mesh import Mesh, MeshStyle
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import Cost, GridSolver, Workspace
-from agegrid.solvers.meanfield.means import mean_cost, mean_march
+from agegrid.solvers.meanfield.means import has_steady_rates, mean_cost, mean_march
 from agegrid.solvers.observables import stacked
 
 APPROXIMATION = (
@@ -24,10 +25,11 @@ class MeanField(GridSolver):
 
     def __init__(self, case: Case, space: Workspace) -> None:
         super().__init__(case, space)
-        self.mesh = Mesh(
-            case,
-            MeshStyle(cells=16, most_cells=4000, usual_steps=100, cost_power=1.5, explicit=case.population.interacts),
-        )
+        self._at_start: Fields = {}  # the founders' densities, which are the same on every grid; too large in space
+        population = case.population
+        # Where a step costs next to nothing, a finer start saves whole grids.
+        cells = 32 if has_steady_rates(population) and math.isinf(population.max_age) else 16
+        self.mesh = Mesh(case, MeshStyle(cells, 4000, usual_steps=100, cost_power=1.5, explicit=population.interacts))
 
     def cost(self, refinement: int) -> Cost:
         return mean_cost(self.case, self.mesh.grids(refinement))
@@ -38,8 +40,14 @@ class MeanField(GridSolver):
         for grid in self.mesh.grids(refinement):
             march = mean_march(self.case, grid, self.space.team, partial(self._report, grid.steps))
             for steps in march:
-                fields = by_time[grid.reports[steps]] = march.fields(steps, density[grid.reports[steps]])
-                del fields["density"]
+                time = grid.reports[steps]
+                if steps or not self._at_start:
+                    densities = march.densities(steps, density[time])
+                    self._at_start = self._at_start if steps or grid.cells else densities
+                else:
+                    densities, density[time] = self._at_start, self._at_start["density"]
+                by_time[time] = march.totals(steps) | densities
+                del by_time[time]["density"]
         return stacked(by_time) | {"density": density}
 
     def _report(self, steps: int, done: int) -> None:

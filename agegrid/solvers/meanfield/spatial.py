@@ -35,7 +35,7 @@ class SpatialMarch(MeanMarch):
         self._any_size = np.array([[1.0, 0.0]])
 
     def pairs(self) -> Floats:
-        return intact_pairs(self.motion, self._history, self._moves, self._founding_pairs)
+        return intact_pairs(self.motion, self._history, self._moves, self.cohorts.founding_pairs)
 
     def _parts(self, cohorts: slice) -> list[slice]:
         rows = max(1, _VALUES_PER_TASK // self.cells)
@@ -79,7 +79,7 @@ class SpatialMarch(MeanMarch):
             doublets = 0.0
             if self.population.uses("singlets", "doublets"):
                 moves = [] if trial else self._moves
-                doublets = intact_pairs(self.motion, self._history + trial, moves, self._founding_pairs).sum()
+                doublets = intact_pairs(self.motion, self._history + trial, moves, self.cohorts.founding_pairs).sum()
             rates = self._rates(self.averages.during, step, by_cohort.sum(), doublets)
             return rates, None if rates.pair is None else rates.pair[0] @ by_cohort / 2
 
