@@ -43,9 +43,9 @@ def total_of_numbers(values: Floats) -> float:
 
 def distinct(values: Floats, gap: float) -> Floats:
     """Sorted values, without those that lie within `gap` of the one before."""
-    ordered = np.sort(values)
-    kept = np.ones(len(ordered), dtype=bool)
-    np.greater(gaps(ordered), gap, out=kept[1:])
+    ordered, kept = values.copy(), np.empty(len(values), dtype=bool)
+    ordered.sort()
+    kept[:1], kept[1:] = True, ordered[1:] - ordered[:-1] > gap
     return ordered[kept]
 
 

@@ -215,7 +215,7 @@ def _population(settings: Settings, definitions: Definitions) -> Population:
     if abs(sum(offspring) - 1) > 1e-6:
         problem = f"these chances add up to {sum(offspring):.9g}. Make them add up to 1."
         raise bad_value("model.offspring", offspring, problem)
-    chances = tuple(float(chance / sum(offspring)) for chance in np.trim_zeros(np.array(offspring), "b"))
+    chances = tuple(float(chance / sum(offspring)) for chance in offspring[: np.flatnonzero(offspring)[-1] + 1])
     binary = fission and is_binary(chances)
     if settings.initial.twins and not binary:
         problem = 'only binary fission has twins. Set model.reproduction = "fission", or use initial.ages.'

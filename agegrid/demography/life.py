@@ -70,7 +70,7 @@ class Life:
 
     @cached_property
     def fertility(self) -> Floats:
-        return self.population.mean_litter * self.birth
+        return np.asarray(self.population.mean_litter * self.birth)
 
     @cached_property
     def lived(self) -> "Integral":

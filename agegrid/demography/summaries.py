@@ -73,6 +73,7 @@ def _extinction(life: Life) -> float:
     population, (births, births_at_edges) = life.population, life.births
     more_than, budding = np.cumsum(population.offspring[::-1])[-2::-1].tolist(), 1.0 - population.fission
     chances = life.birth * life.weights * np.exp(-life.hazard)
+    chances, births = chances[chances > 1e-30], births[chances > 1e-30]
     immortal = 0.0 if life.ends or life.lived.tail_share < 0.3 else math.exp(-life.hazard_at_edges[-1])
 
     def surplus(survival: float) -> float:
@@ -81,16 +82,14 @@ def _extinction(life: Life) -> float:
         own = immortal * math.exp(-budding * litter * births_at_edges[-1])
         return (litter * float(np.vdot(chances, np.exp(-budding * litter * births))) + own) / survival - 1 + 1e-11
 
-    if surplus(_LEAST_CHANCE) <= 0:
-        return 1.0
-    if surplus(1 - _LEAST_CHANCE) > 0:
-        return 0.0
-    return 1 - _root(surplus, _LEAST_CHANCE, 1 - _LEAST_CHANCE)
+    return 1 - _root(surplus)
 
 
-def _root(function: Callable[[float], float], low: float, high: float) -> float:
-    """By Ridders' method. Importing SciPy's would take longer than most runs."""
-    at_low, at_high = function(low), function(high)
+def _root(function: Callable[[float], float]) -> float:
+    """Of a falling function of a chance, by Ridders' method. Importing SciPy's would take longer than most runs."""
+    low, high = _LEAST_CHANCE, 1 - _LEAST_CHANCE
+    if (at_low := function(low)) <= 0 or (at_high := function(high)) > 0:
+        return float(at_low > 0)
     while high - low > _LEAST_CHANCE and at_high:
         at_middle = function(middle := (low + high) / 2)
         guess = middle + (middle - low) * at_middle / math.sqrt(at_middle**2 - at_low * at_high)

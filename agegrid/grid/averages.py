@@ -63,11 +63,12 @@ class Steady(NamedTuple):
     """Rates that only move on by one age with each step, for the cohorts from `first` on."""
 
     each: Floats  # [BIRTH or DEATH, age], the oldest first
+    birth_at_end: Floats  # of a step
     first: int
     place: int  # of that cohort among the ages, in step 0
 
 
-NOT_STEADY = Steady(np.empty((2, 0)), UNLIMITED, 0)
+NOT_STEADY = Steady(np.empty((2, 0)), np.empty(0), UNLIMITED, 0)
 
 
 class Averages:
@@ -78,8 +79,7 @@ class Averages:
 
     def __init__(self, case: Case, cohorts: Cohorts) -> None:
         self.case, self.cohorts, self.population = case, cohorts, case.population
-        self._reports, self._lattice = np.array(sorted(cohorts.reports)), Lattice(cohorts, case.survey.ages.knots)
-        self._instants = CellMeans(case, cohorts, self._lattice, self._reports)
+        self._lattice = Lattice(cohorts, case.survey.ages.knots)
         self._age_terms = {rate: partial(_age_terms, rate) for rate in self.population.rates[:2]}
         self._levels: LevelRates | None = None
         self._lost_at_most = 0.0
@@ -90,6 +90,10 @@ class Averages:
     def _steps(self) -> CellMeans:
         return CellMeans(self.case, self.cohorts, self._lattice)
 
+    @cached_property
+    def _instants(self) -> CellMeans:
+        return CellMeans(self.case, self.cohorts, self._lattice, np.array(sorted(self.cohorts.reports)))
+
     def during(self, step: int, counts: Ints | Floats, first: int = 0, occupied: Bools | bool = True) -> Rates:
         """The means over a step, for levels with these counts of each kind and for cohorts from `first` on.
 
@@ -99,20 +103,20 @@ class Averages:
 
     def after(self, steps: int, counts: Ints | Floats, first: int = 0) -> Rates:
         """The birth rates at the output time that follows this many steps. They may be infinite at an instant."""
-        return self._rates(self._instants, int(np.searchsorted(self._reports, steps)), counts, first, None)
+        return self._rates(self._instants, int(self._instants.steps_begun.searchsorted(steps)), counts, first, None)
 
     def steady(self) -> Steady:
         """For rates that ignore size."""
         rates, first = self.population.rates[:2], self._lattice.first_in_a_row
         if first == len(self.cohorts) or any(rate.variables not in ((), ("a",)) for rate in rates):
             return NOT_STEADY
-        each = np.empty((2, self.cohorts.steps - self.cohorts.born[first]))
+        each = np.empty((2, 2, self.cohorts.steps - self.cohorts.born[first]))
         for row, rate in zip(each, rates, strict=True):
             means = self._lattice.means(self._age_terms[rate]) if rate.uses("a") else if_sound(rate()[None, None, None])
             if means is None:
                 return NOT_STEADY
-            row[::-1] = means[0, 0, : len(row)]
-        return Steady(each, first, self.cohorts.steps - 1)
+            row[:, ::-1] = means[:, 0, : row.shape[1]]
+        return Steady(each[:, 0], each[BIRTH, 1], first, self.cohorts.steps - 1)
 
     def tables(self, most: int = UNLIMITED) -> Iterator[tuple[range, Rates]]:
         """For rates that ignore size: a few steps at a time, with steps in the place of levels.

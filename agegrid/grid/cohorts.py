@@ -27,7 +27,6 @@ class Cohorts:
         founder_edges: Floats,
         reports: dict[int, int],
         cells: Cells | None = None,
-        with_founders: bool = True,
     ):
         self.population, self.times, self.cells = population, times, cells
         self.cell_count = len(cells) if cells else 1
@@ -35,10 +34,10 @@ class Cohorts:
         self.steps = len(times) - 1
         founders = population.founders
         self.spread, self._founder_edges = founders.spread, founder_edges
-        exact, oldest_first = founders.exact_ages[::-1][: None if with_founders else 0], founder_edges[::-1]
+        exact, oldest_first = founders.exact_ages[::-1], founder_edges[::-1]
         self.spread_count = max(0, len(founder_edges) - 1)
         self.founder_count = self.spread_count + len(exact)
-        born = times if population.has_newborns or not with_founders else times[:1]
+        born = times if population.has_newborns else times[:1]
         self.earliest = np.concatenate((-oldest_first[:-1], -exact, born[:-1]))
         self.latest = np.concatenate((-oldest_first[1:], -exact, born[1:]))
 
@@ -57,7 +56,7 @@ class Cohorts:
     @cached_property
     def born(self) -> Ints:
         """The step in which each cohort is born, or would have been, if all steps are equal."""
-        return np.rint(self.earliest * (self.steps / self.times[-1])).astype(np.int64)
+        return np.asarray(np.rint(self.earliest * (self.steps / self.times[-1])), dtype=np.int64)
 
     @cached_property
     def on_lattice(self) -> Bools:

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from agegrid.arrays import Floats, Ints
+from agegrid.arrays import Floats, Ints, gaps
 from agegrid.compiled import leaf_kernel
 from agegrid.grid.cohorts import Cohorts
-from agegrid.grid.quadrature import Nodes, cell_nodes
+from agegrid.grid.quadrature import Nodes
+from agegrid.model.scan import PANEL_RULE
 
 # Gives a row of values for each term of a rate, or None if any is not a sound rate itself.
 Terms = Callable[[Floats], Floats | None]
@@ -46,10 +47,14 @@ class Lattice:
 
     @cached_property
     def _nodes(self) -> Nodes:
-        """Of one cohort at the end of each step of its life."""
-        cohort = Cohorts(self._cohorts.population, np.array([0.0, self._width]), np.empty(0), {}, with_founders=False)
-        ends = self._width * np.arange(1.0, self._ages + 1)
-        return cell_nodes(cohort, np.zeros(self._ages, np.int64), ends, ends, self._knots, None)
+        """Of each age's cell, in pieces that stop at the knots and at `max_age`."""
+        edges = np.concatenate((self._width * np.arange(self._ages + 1.0), self._knots))
+        edges = np.minimum(edges, min(self._width * self._ages, self._cohorts.population.max_age))
+        edges.sort()
+        wide = gaps(edges) > 1e-13 * edges[1:]
+        low, width, (nodes, weights) = edges[:-1][wide, None], gaps(edges)[wide, None], PANEL_RULE
+        cell, age = ((low + width / 2) / self._width).astype(np.int64), (low + width * nodes).ravel()
+        return Nodes(cell.repeat(len(nodes)), age, age, (width * weights).ravel())
 
 
 @leaf_kernel

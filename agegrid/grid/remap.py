@@ -18,8 +18,9 @@ class Remap:
     def __init__(self, cohorts: Cohorts, steps: int, age_edges: Floats) -> None:
         time, self.cohorts_count = cohorts.times[steps], cohorts.count_after(steps)
         self.age_edges, self.widths = age_edges, gaps(age_edges)
-        self._exact = np.arange(cohorts.spread_count, cohorts.founder_count)
-        self._exact_cell = age_edges[1:-1].searchsorted((time - cohorts.latest[self._exact]) * (1 + 1e-12), "right")
+        self._exact = self._exact_cell = np.arange(cohorts.spread_count, cohorts.founder_count)
+        if len(self._exact):
+            self._exact_cell = age_edges[1:-1].searchsorted((time - cohorts.latest[self._exact]) * (1 + 1e-12), "right")
         spans = range(cohorts.spread_count), range(cohorts.founder_count, self.cohorts_count)
         self._spans = [_Span(cohorts, span, time, age_edges) for span in spans if span]
 

@@ -43,9 +43,8 @@ def longest_step(population: Population, end: float, largest: int | None) -> flo
             if survival[_AGES // 4] > 1e-6:
                 break
             span *= (np.argmax(survival < 1e-6) + 1) / _AGES
-        for rate in (*population.rates, *population.motion):
-            if rate.uses("a"):
-                longest = min(longest, resolving(along(rate, "a", span, _AGES), survival, span))
+        ageing = [along(rate, "a", span, _AGES) for rate in (*population.rates, *population.motion) if rate.uses("a")]
+        longest = min(longest, resolving(np.hstack(ageing), survival, span)) if ageing else longest
     for rate in population.rates:
         if rate.uses("t"):
             longest = min(longest, resolving(along(rate, "t", span, _TIMES), np.ones(_TIMES), end))
@@ -67,7 +66,8 @@ def resolving(rate: Floats, weight: Floats, span: float) -> float:
 @lru_cache(maxsize=4)
 def _windows(points: int) -> tuple[Ints, Ints, Ints]:
     """Some reaches, and the ends of the window of each around each point."""
-    reaches, place = np.unique(np.geomspace(2, points // 2, 14).astype(int)), np.arange(points)
+    reaches = np.array(sorted({int(2 * (points // 2 / 2) ** (k / 13) + 1e-9) for k in range(14)}))
+    place = np.arange(points)
     return reaches, np.maximum(place - reaches[:, None], 0), np.minimum(place + reaches[:, None] + 1, points)
 
 
@@ -86,7 +86,9 @@ def typical_rate(case: Case) -> float:
         "doublets": 0,
         **population.positions(shares[:, None] * 7 % 1),
     }
-    birth, death, pair, arrival = (np.clip(np.nan_to_num(rate(**point)), 0, 1e30) for rate in population.rates)
-    each = np.broadcast_to(birth + death + pair * (size - 1) / 2 + arrival / size, (16, 16)).mean(axis=0)
-    survival = np.exp(-0.1 * np.cumsum(np.broadcast_to(death, (16, 16)).mean(axis=0) * ages[0] * 2).clip(max=600))
+    birth, death, pair, arrival = (rate.or_zero(**point) if not rate.is_zero else 0.0 for rate in population.rates)
+    by_time = np.zeros((2, 16, 16))
+    by_time[0], by_time[1] = birth + death + pair * (size - 1) / 2 + arrival / size, death
+    each, dying = np.minimum(by_time, 1e30).sum(axis=1) / 16
+    survival = np.exp(-0.1 * np.minimum(dying.cumsum() * ages[0] * 2, 600))
     return float(each @ survival / survival.sum()) + 1e-9 / case.end

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -97,6 +96,13 @@ class PlainMarch(MeanMarch):
     def pairs(self) -> Floats:
         return self._state[1]
 
+    def totals(self, steps: int) -> Fields:
+        steady, alive = self._steady, self._state[0][: self.cohorts.count_after(steps)]
+        if steady.first or not self.population.immigration.is_zero:
+            return super().totals(steps)
+        births = alive @ steady.birth_at_end[steady.place + 1 - steps :][: len(alive)]
+        return {"mean": np.asarray(alive.sum()), "birth_flux": np.asarray(self.population.mean_litter * births)}
+
     def _births(self, rates: Rates, cohorts: int) -> float:
         return total_of_numbers(rates.each[BIRTH, 0] * self.alive[:cohorts, 0])
 
@@ -139,13 +145,15 @@ class PlainMarch(MeanMarch):
 
     def _advance(self, state: tuple[Floats, Floats], first: int, rates: Rates, share: float) -> None:
         steps, population = slice(first, first + len(rates.arrival)), self.population
-        model: tuple[Any, ...] = population.mean_litter, population.fission, population.has_newborns
+        model = population.mean_litter, population.fission, population.has_newborns
         if share not in self._fates:
             fates = self._fates[share] = np.empty((FATES, self._steady.each.shape[1]))
             if fates.size:
                 fates_by_age(self._steady.each * (share * self._durations[0]), *model[:2], fates)
-        each: tuple[Any, ...] = rates.each, self._fates[share], self._steady.place - first
-        advance(*state, *each, rates.arrival, self._durations[steps] * share, self._counts[steps], *model)
+        (alive, pairs), place, durations = state, self._steady.place - first, self._durations[steps] * share
+        advance(
+            alive, pairs, rates.each, self._fates[share], place, rates.arrival, durations, self._counts[steps], *model
+        )
 
 
 def _cull(state: tuple[Floats, Floats], chances: Floats) -> None:
