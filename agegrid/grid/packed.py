@@ -255,25 +255,26 @@ def _changes(
     only_lengths: bool,
 ) -> None:
     """A counting sort. Sources come in order, so those that use the first sites come first."""
+    first, below, kind = out.first, ranking.below, ranking.kind
     for change in range(len(table)):
+        outcomes, origin = table[change], change * start[-1]
         for own_level in range(len(start) - 1):
             for state in range(start[own_level], start[own_level + 1]):
-                for entry in range(signed(members.first[state]), signed(members.first[state + 1])):
-                    outcome = table[change, members.site[entry]]
-                    if outcome == UNAFFECTED:
+                for entry in range(
+                    unsigned(members.first[unsigned(state)]), unsigned(members.first[unsigned(state + 1)])
+                ):
+                    site, after = members.site[entry], signed(fewer[entry])
+                    if outcomes[site] == UNAFFECTED:
                         continue
-                    if outcome < 0:
-                        level = ranking.below[ranking.kind[members.site[entry]], own_level]
-                        place = fewer[entry] - start[level]
-                    else:
-                        level, place = _changed(ranking, members, state, entry, outcome)
-                    if level < 0:
-                        continue
-                    key = change * start[-1] + (state if by_source else start[level] + place)
-                    if only_lengths:
-                        out.first[key + 2] += 1
-                    else:
-                        slot = out.first[key + 1]
-                        out.first[key + 1] += 1
-                        out.other[slot] = place if by_source else state - start[own_level]
-                        out.site[slot], out.units[slot] = members.site[entry], members.units[entry]
+                    level = below[unsigned(kind[site]), unsigned(own_level)]
+                    if outcomes[site] >= 0:
+                        level, place = _changed(ranking, members, state, signed(entry), outcomes[site])
+                        if level < 0:
+                            continue
+                        after = start[level] + place
+                    key = unsigned(origin + (state if by_source else after) + 1 + only_lengths)
+                    slot = first[key]
+                    first[key] = slot + 1
+                    if not only_lengths:
+                        out.other[slot] = after - start[unsigned(level)] if by_source else state - start[own_level]
+                        out.site[slot], out.units[slot] = site, members.units[entry]

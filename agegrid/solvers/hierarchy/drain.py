@@ -11,7 +11,7 @@ from agegrid.grid.events import NOBODY
 from agegrid.grid.packed import Changes
 from agegrid.solvers.hierarchy import outflow, sweep
 from agegrid.solvers.hierarchy.plan import FEWEST_DRAINED, Plan
-from agegrid.solvers.hierarchy.sums import member_sums
+from agegrid.solvers.hierarchy.sums import Half, member_sums
 from agegrid.team import Team
 
 _STATES_PER_TASK = 256
@@ -76,10 +76,15 @@ class Drain:
     ) -> float:
         """Fill the inflows, and advance the drained rows. Returns the sum of their terms' rates of passing the top."""
         plan, blocks = self.plan, self.plan.blocks
-        self._spans[1, :, 1], unused = rows[sweep.CLOSED, self._below], np.zeros(self._spans.shape[1])
-        halves = (blocks.older.members, top.loss[None]), (blocks.younger.members, top.loss[None, blocks.split :])
-        for (half, loss), spans, sums in zip(halves, self._spans, self._sums, strict=True):
-            member_sums(half, spans, loss, loss, sums, unused)
+        self._spans[1, :, 1], older, younger = (
+            rows[sweep.CLOSED, self._below],
+            top.loss[None],
+            top.loss[None, blocks.split :],
+        )
+        columns = Half(blocks.older.members, self._spans[0], older, older, self._sums[0])
+        member_sums(
+            self.team, (columns, Half(blocks.younger.members, self._spans[1], younger, younger, self._sums[1])), True
+        )
         powers = lanes.zeros(2, len(top.loss), lanes.LANES)
         # A site that is faster than the bound holds nobody at the top level.
         offsets = np.vander(-np.minimum(scale * top.loss, 1.0), lanes.LANES, increasing=True)

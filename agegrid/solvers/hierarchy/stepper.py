@@ -16,7 +16,7 @@ from agegrid.solvers.hierarchy import sweep
 from agegrid.solvers.hierarchy.drain import Drain, Top
 from agegrid.solvers.hierarchy.plan import Plan
 from agegrid.solvers.hierarchy.state import State
-from agegrid.solvers.hierarchy.sums import member_sums, pair_sums
+from agegrid.solvers.hierarchy.sums import Half, member_sums, pair_sums
 from agegrid.solvers.hierarchy.tiles import FEWEST_LANES
 from agegrid.team import Team
 
@@ -103,17 +103,17 @@ class Stepper:
             by_twin = [rates.each.take(place, axis=2) for place in blocks.sites.place[:, :in_use]]
             self.rates = np.concatenate([self.rates, *by_twin])
         birth = self.rates[BIRTH] * size
-        loss, most = self.birth_weight * birth + self.rates[DEATH] * size, self.arrival[blocks.level]
+        loss = self.birth_weight * birth + self.rates[DEATH] * size
         self.top_loss = loss[-1]
         # The share of each unit that is in each cell.
         shares = blocks.sites.shares[:, :in_use]
         for cell, share in enumerate(shares if len(shares) > 1 and self.buds and birth.any() else ()):
-            self._sum(self.parents, birth * share, loss, np.zeros(len(most)))
+            self._sum(self.parents, birth * share, loss)
             for by_cell, sums in zip(self.births[1:], (self.column_sums, self.row_sums), strict=True):
                 by_cell[cell] = sums[BIRTH, : by_cell.shape[1]]
         if len(shares) > 1 and not birth.any():
             self.births[1][:], self.births[2][:] = 0.0, 0.0
-        self._sum(len(blocks), birth, loss, most)
+        most = self.arrival[blocks.level] + self._sum(len(blocks), birth, loss)
         if self.arrival.any():
             self.row_sums[sweep.LOSS] += np.repeat(self.arrival[blocks.level], blocks.rows)
         self.fastest = most[self.rows[sweep.IN_USE] > 0].max()
@@ -131,17 +131,13 @@ class Stepper:
         self.overflow[:, 0] *= birth.any(axis=1)
         self.overflow[:, 1] *= (self.arrival > 0) | bool(self.pairs.size)
 
-    def _sum(self, count: int, birth: Floats, loss: Floats, most: Floats) -> None:
-        """Over the members of each column and row of the first blocks."""
+    def _sum(self, count: int, birth: Floats, loss: Floats) -> Floats:
+        """Over the members of each column and row of the first blocks. Returns each block's largest loss."""
         blocks = self.state.blocks
         younger = birth[:, blocks.split :].copy(), loss[:, blocks.split :].copy()
-        of_rows = np.zeros(len(most))
-        jobs = [
-            partial(member_sums, blocks.older.members, self.column_spans[:count], birth, loss, self.column_sums, most),
-            partial(member_sums, blocks.younger.members, self.row_spans[:count], *younger, self.row_sums, of_rows),
-        ]
-        self.team.each(jobs, together=self.states > _STATES_WORTH_SHARING)
-        most += of_rows
+        columns = Half(blocks.older.members, self.column_spans[:count], birth, loss, self.column_sums)
+        rows = Half(blocks.younger.members, self.row_spans[:count], *younger, self.row_sums)
+        return member_sums(self.team, (columns, rows), self.states > _STATES_WORTH_SHARING)
 
     def _sum_pairs(self, count: int, pair: Floats, within: Floats, out: Floats) -> float:
         blocks, scratch = self.state.blocks, np.empty(self.state.sites)

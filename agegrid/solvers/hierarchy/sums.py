@@ -1,27 +1,58 @@
 """The total rates of the hierarchy's states, summed over their members once for each step."""
 
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
 from agegrid.arrays import Floats, Ints
 from agegrid.compiled import leaf_kernel, unsigned
 from agegrid.grid.events import BIRTH
 from agegrid.grid.packed import Members
 from agegrid.solvers.hierarchy.sweep import COLUMNS, FIRST_COLUMN, FIRST_ROW, LEVEL, LOSS, START
+from agegrid.team import Team
+
+
+class Half(NamedTuple):
+    """What is summed over the states of the older or the younger sites."""
+
+    members: Members
+    spans: Ints  # first state, count, level, first slot
+    birth: Floats  # [level, site], per unit
+    loss: Floats
+    sums: Floats
+
+
+def member_sums(team: Team, halves: tuple[Half, Half], shared: bool) -> Floats:
+    """Fill both halves' sums. Returns the largest loss that a state of each span can have."""
+    parts = team.size if shared else 1
+    most = np.empty((2, parts, len(halves[0].spans)))
+
+    def sum_part(part: int) -> None:
+        for half, largest in zip(halves, most[:, part], strict=True):
+            _member_sums(*half, part, parts, largest)
+
+    team.each([partial(sum_part, part) for part in range(parts)], shared)
+    return np.asarray(most.max(axis=1).sum(axis=0) if parts > 1 else most[0, 0] + most[1, 0])
 
 
 @leaf_kernel
-def member_sums(members: Members, spans: Ints, birth: Floats, loss: Floats, sums: Floats, most: Floats) -> None:
-    """Sum per-unit rates over the members of states. A span is: first state, count, level, first slot."""
+def _member_sums(
+    members: Members, spans: Ints, birth: Floats, loss: Floats, sums: Floats, part: int, parts: int, most: Floats
+) -> None:
     for span in range(len(spans)):
-        level, largest = spans[span, 2], 0.0
-        for offset in range(spans[span, 1]):
-            state, births, losses = unsigned(spans[span, 0] + offset), 0.0, 0.0
+        level, count, largest = unsigned(spans[span, 2]), spans[span, 1], 0.0
+        first, slot = unsigned(spans[span, 0]), unsigned(spans[span, 3])
+        for offset in range(unsigned(count * part // parts), unsigned(count * (part + 1) // parts)):
+            state, births, losses = first + offset, 0.0, 0.0
             entry, last = unsigned(members.first[state]), members.first[state + unsigned(1)]
             while entry < last:
                 births += members.units[entry] * birth[level, members.site[entry]]
                 losses += members.units[entry] * loss[level, members.site[entry]]
                 entry += unsigned(1)
-            sums[BIRTH, spans[span, 3] + offset], sums[LOSS, spans[span, 3] + offset] = births, losses
+            sums[BIRTH, slot + offset], sums[LOSS, slot + offset] = births, losses
             largest = max(largest, losses)
-        most[span] += largest
+        most[span] = largest
 
 
 @leaf_kernel
