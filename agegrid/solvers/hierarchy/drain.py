@@ -1,14 +1,11 @@
 """Decide when the top level is drained in one pass, and run the kernels of `outflow`."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from agegrid import lanes
 from agegrid.arrays import Floats, Ints, starts
-from agegrid.grid.events import NOBODY
-from agegrid.grid.packed import Changes
 from agegrid.solvers.hierarchy import outflow, sweep
 from agegrid.solvers.hierarchy.plan import FEWEST_DRAINED, Plan
 from agegrid.solvers.hierarchy.sums import Half, member_sums
@@ -52,11 +49,6 @@ class Drain:
             lanes.zeros(team.size, 2, lanes.LANES, lanes.width_for(_STATES_PER_TASK)),
         )
 
-    @cached_property
-    def _column_links(self) -> Changes:
-        """By the state that a loss leaves, so that its sums can stay in registers."""
-        return self.plan.blocks.older.changes(np.full((1, self.plan.blocks.split), NOBODY), by_source=False)
-
     def prepare(self, rows: Ints, passes: int, terms: Floats) -> Floats | None:
         """If it pays: mark the drained rows, pack the top's other terms, and give the inflows the room after them."""
         blocks, top = self.plan.blocks, self._top
@@ -76,20 +68,15 @@ class Drain:
     ) -> float:
         """Fill the inflows, and advance the drained rows. Returns the sum of their terms' rates of passing the top."""
         plan, blocks = self.plan, self.plan.blocks
-        self._spans[1, :, 1], older, younger = (
-            rows[sweep.CLOSED, self._below],
-            top.loss[None],
-            top.loss[None, blocks.split :],
-        )
-        columns = Half(blocks.older.members, self._spans[0], older, older, self._sums[0])
-        member_sums(
-            self.team, (columns, Half(blocks.younger.members, self._spans[1], younger, younger, self._sums[1])), True
-        )
+        self._spans[1, :, 1] = rows[sweep.CLOSED, self._below]
+        halves = (blocks.older.members, top.loss[None]), (blocks.younger.members, top.loss[None, blocks.split :])
+        summed = zip(halves, self._spans, self._sums, strict=True)
+        member_sums(self.team, [Half(half, spans, loss, loss, sums) for (half, loss), spans, sums in summed])
         powers = lanes.zeros(2, len(top.loss), lanes.LANES)
         # A site that is faster than the bound holds nobody at the top level.
         offsets = np.vander(-np.minimum(scale * top.loss, 1.0), lanes.LANES, increasing=True)
         powers[:] = scale * top.rates[..., None] * offsets
-        tables = plan.table, plan.flows, plan.weights, self._column_links, plan.links[1], blocks.split, rows
+        tables = plan.table, plan.flows, plan.weights, plan.links[2], plan.links[1], blocks.split, rows
         idle = 1 - scale * top.arrival
         self.team.run(members, outflow.flow_out, *tables, self._work, powers, idle, chances, scale, states, inflows)
 

@@ -14,7 +14,7 @@ from agegrid.solvers.hierarchy import sweep
 from agegrid.solvers.hierarchy.blocks import Blocks
 
 _ANY = -1
-FEWEST_DRAINED = 150_000  # fewer states do not repay the tables that draining needs
+FEWEST_DRAINED = 20_000  # fewer states do not repay the tables that draining needs
 
 
 def spare_room(states: float) -> float:
@@ -83,9 +83,10 @@ class Plan:
         table[:-1, sweep.FIRST_COLUMN] = blocks.older.start[blocks.column_level]
         table[:-1, sweep.FIRST_ROW] = blocks.younger.start[blocks.row_level]
         halves = (blocks.older, slice(0, blocks.split)), (blocks.younger, slice(blocks.split, blocks.stop))
-        self.links = run_each(
-            [partial(half.changes, self._outcomes(own), half is blocks.older) for half, own in halves]
-        )
+        jobs = [partial(half.changes, self._outcomes(own), half is blocks.older) for half, own in halves]
+        # Draining lists the columns by the state that a loss leaves, so that its sums can stay in registers.
+        jobs += [partial(blocks.older.changes, np.full((1, blocks.split), NOBODY), False)] * int(self.drains)
+        self.links = run_each(jobs)
 
     def _outcomes(self, own: slice) -> Ints:
         """[change, site]: what a unit becomes, for some sites that are counted from 0 again."""

@@ -137,7 +137,7 @@ class Stepper:
         younger = birth[:, blocks.split :].copy(), loss[:, blocks.split :].copy()
         columns = Half(blocks.older.members, self.column_spans[:count], birth, loss, self.column_sums)
         rows = Half(blocks.younger.members, self.row_spans[:count], *younger, self.row_sums)
-        return member_sums(self.team, (columns, rows), self.states > _STATES_WORTH_SHARING)
+        return member_sums(self.team, [columns, rows])
 
     def _sum_pairs(self, count: int, pair: Floats, within: Floats, out: Floats) -> float:
         blocks, scratch = self.state.blocks, np.empty(self.state.sites)
@@ -163,7 +163,7 @@ class Stepper:
             arrival, (by_birth, by_arrival) = self.arrival[-1], self.overflow[-1]
             top = Top(self.rates[:, -1], self.top_loss, arrival, (by_arrival * arrival, by_birth))
             state.lost += scale * self.drain.run(members, self.rows, top, chances, scale, state.values, inflows)
-        tables = plan.table, plan.flows, plan.weights, self.overflow, *plan.links, state.blocks.split, self.rows
+        tables = plan.table, plan.flows, plan.weights, self.overflow, *plan.links[:2], state.blocks.split, self.rows
         rates = self.rates, self.arrival, self.pairs, self.column_sums, self.row_sums, *self.births
         work = self.fewer, self.tasks, self.phases, *self.room, state.values, self.terms
         arguments = *tables, *rates, 1 / state.blocks.sites.cells, *work, _NO_INFLOWS if inflows is None else inflows

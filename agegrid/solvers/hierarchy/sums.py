@@ -12,6 +12,8 @@ from agegrid.grid.packed import Members
 from agegrid.solvers.hierarchy.sweep import COLUMNS, FIRST_COLUMN, FIRST_ROW, LEVEL, LOSS, START
 from agegrid.team import Team
 
+_SUMS_WORTH_SHARING = 50_000
+
 
 class Half(NamedTuple):
     """What is summed over the states of the older or the younger sites."""
@@ -23,8 +25,9 @@ class Half(NamedTuple):
     sums: Floats
 
 
-def member_sums(team: Team, halves: tuple[Half, Half], shared: bool) -> Floats:
+def member_sums(team: Team, halves: list[Half]) -> Floats:
     """Fill both halves' sums. Returns the largest loss that a state of each span can have."""
+    shared = team.size > 1 and sum(half.spans[:, 1].sum() for half in halves) > _SUMS_WORTH_SHARING
     parts = team.size if shared else 1
     most = np.empty((2, parts, len(halves[0].spans)))
 
