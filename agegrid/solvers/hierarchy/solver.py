@@ -20,6 +20,7 @@ from agegrid.grid.poisson import jump_chances
 from agegrid.results.variables import Fields, age_axes_asked, result_bytes
 from agegrid.solvers.base import NO_COST, Cost, Cutoff, GridSolver, Workspace, in_bytes, rates_seconds
 from agegrid.solvers.hierarchy.march import March
+from agegrid.solvers.hierarchy.outflow import MOST_PASSES
 from agegrid.solvers.observables import needs_pairs, stacked
 from agegrid.solvers.truncation import escaped_size, highest_size, truncation_error
 
@@ -223,6 +224,8 @@ class Hierarchy(GridSolver):
         jumps = self.mesh.typical_rate * self.top * grid.times[-1] / grid.steps
         passes = len(jump_chances(jumps, self._tail)) if jumps < 400 else 1.3 * jumps
         per_state = (1.5 + 0.3 * min(self.top, end)) * 1e-9 * (4 if population.pairs_differ else 1)
+        if not (population.has_twins or population.pairs_differ) and passes <= MOST_PASSES:
+            per_state *= 1 - 0.5 * top_share  # it is drained
         blocks = len(levels) * min(len(levels), states)
         if population.habitat and population.habitat.absorbs:
             passes += 12 + 3 * self.top

@@ -19,16 +19,16 @@ def mean_march(case: Case, grid: Cohorts, team: Team, report: Callable[[int], No
     return SpatialMarch(case, grid, report, team) if grid.cells else PlainMarch(case, grid, report)
 
 
-def has_steady_rates(population: Population) -> bool:
-    """Whether one row of rates by age serves every step of a lattice."""
-    return not (population.interacts or population.habitat or population.uses("t"))
+def has_cheap_steps(population: Population) -> bool:
+    """Whether one row of rates by age, and one call of the kernel, serve every step of a lattice."""
+    return math.isinf(population.max_age) and not (population.interacts or population.habitat or population.uses("t"))
 
 
 def mean_cost(case: Case, grids: list[Cohorts]) -> Cost:
     """Of a `MeanMarch` through each grid."""
     population, seconds = case.population, 0.0
     whole = any(rate.terms is None for rate in population.rates[:2])
-    per_cohort = 1e-9 if has_steady_rates(population) else 2e-8
+    per_cohort = 1e-9 if has_cheap_steps(population) else 2e-8
     for grid in grids:
         slow_cells = grid.steps * (len(grid) if whole else np.count_nonzero(~grid.on_lattice))
         per_step = 3e-4 * population.interacts + 1.5e-4 * (

@@ -1,6 +1,5 @@
 """The `meanfield` method."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,7 @@ from agegrid.case.case import Case
 from agegrid.grid.mesh import Mesh, MeshStyle
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import Cost, GridSolver, Workspace
-from agegrid.solvers.meanfield.means import has_steady_rates, mean_cost, mean_march
+from agegrid.solvers.meanfield.means import has_cheap_steps, mean_cost, mean_march
 from agegrid.solvers.observables import stacked
 
 APPROXIMATION = (
@@ -28,7 +27,7 @@ class MeanField(GridSolver):
         self._at_start: Fields = {}  # the founders' densities, which are the same on every grid; too large in space
         population = case.population
         # Where a step costs next to nothing, a finer start saves whole grids.
-        cells = 32 if has_steady_rates(population) and math.isinf(population.max_age) else 16
+        cells = 32 if has_cheap_steps(population) else 16
         self.mesh = Mesh(case, MeshStyle(cells, 4000, usual_steps=100, cost_power=1.5, explicit=population.interacts))
 
     def cost(self, refinement: int) -> Cost:
