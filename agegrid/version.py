@@ -2,7 +2,7 @@
 
 from numbers import Integral
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 # A file carries the oldest format that describes it, so that an older agegrid reads all that it can.
 FIRST_FORMAT = 1

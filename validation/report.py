@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from validation import (
     cross_validation,
     error_study,
+    error_study_by_variable,
     error_study_in_space,
     figure_3,
     figure_4,
@@ -26,6 +27,7 @@ STUDIES: dict[str, tuple[str, Study]] = {
     "orders": ("Observed orders", orders.study),
     "cross_validation": ("Cross-validation", cross_validation.study),
     "error_study": ("The error estimates", error_study.study),
+    "error_study_by_variable": ("The error of each value", error_study_by_variable.study),
     "error_study_in_space": ("The error estimates in space", error_study_in_space.study),
     "benchmarks": ("Speed and memory", timed("benchmarks", quickly=["--only", "founders"])),
     "scaling": ("Scaling with the capacity", timed("scaling")),
