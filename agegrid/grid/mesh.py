@@ -110,6 +110,10 @@ class Mesh:
         return typical_rate(self.case)
 
     @property
+    def has_few_jumps(self) -> bool:
+        return len(self._jumps) <= _FEW_JUMPS
+
+    @property
     def graded(self) -> bool:
         """Whether drawn founders' cohorts widen into the tails, where the rates tell their ages apart."""
         population = self.case.population
@@ -130,6 +134,11 @@ class Mesh:
 
     def steps(self, refinement: int) -> int:
         return (len(self._legs[-1].times) - 1) * refinement
+
+    @property
+    def most_steps(self) -> int:
+        """In any pass of the first refinement. One to an early time may be aligned where the last is not."""
+        return (max(len(leg.times) for leg in self._legs) - 1) * self.first
 
     def largest_step(self, refinement: int) -> float:
         return max(float(gaps(leg.times).max()) for leg in self._legs) / refinement
@@ -205,7 +214,7 @@ class Mesh:
         young = np.minimum(marks, self._jumps.max()) if len(marks) and marks[0] < self._jumps.max() else marks[:0]
         bare = _no_wider(self._events(outputs, np.array([self.case.population.max_age])), self._width)
         # A table's many small jumps are not worth a cell each to a method whose cost soars.
-        most = max(self.style.most_cells, 1.5 * len(bare if len(self._jumps) > _FEW_JUMPS else plain))
+        most = max(self.style.most_cells, 1.5 * len(plain if self.has_few_jumps else bare))
         period = _common_divisor(self._jumps)
         if (end + young.max(initial=0)) / period <= 2 * most:
             phases = distinct(np.mod(np.append(events, -young) + self._gap, period), 4 * self._gap) - self._gap

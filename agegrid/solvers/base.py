@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -17,12 +17,13 @@ from agegrid.blas import one_blas_thread
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.case.schema import size_in_bytes
 from agegrid.grid.cohorts import Cohorts
-from agegrid.grid.mesh import Mesh
+from agegrid.grid.mesh import Mesh, MeshStyle
 from agegrid.results.variables import Fields
 from agegrid.team import Team, available_cores
 
 # A smaller mean than this is judged absolutely, not relatively.
 SMALLEST_MEAN = 1e-10
+_MANY_STEPS = 60
 
 # Is told what is being done, and what fraction of that is finished.
 Progress = Callable[[str, float], None]
@@ -202,6 +203,18 @@ class GridSolver(Solver, ABC):
 
     def charge(self, cost: Cost) -> None:
         self._spent += cost.seconds
+
+    def choose_mesh(self, style: MeshStyle) -> None:
+        """Jumps at awkward ages can take thousands of cells to follow. A mesh that ignores them may be far cheaper."""
+        case, self.mesh = self.case, Mesh(self.case, style)
+        if not case.tolerance or (steps := self.mesh.most_steps) <= _MANY_STEPS:
+            return
+        least = sum(map(self.cost, self.mesh.ladder(4)), NO_COST)
+        # Unaligned grids converge as the square of the step, and meet a tolerance in about its inverse root of steps.
+        wasteful = self.mesh.has_few_jumps and least.seconds > 1 and 4 * steps > case.tolerance**-0.5
+        if wasteful or least.seconds > case.settings.solver.time_limit or least.memory > self.space.memory:
+            plain = Mesh(case, replace(style, most_cells=style.cells))
+            self.mesh = plain if 2 * plain.most_steps < steps else self.mesh
 
     @abstractmethod
     def cost(self, refinement: int) -> Cost:

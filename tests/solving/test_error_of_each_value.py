@@ -85,3 +85,13 @@ def test_independent_individuals(case_of, model, method, end, initial, times, to
     for form in forms:
         for name in form.fields.keys() & result.keys():
             assert_within_errors(result, {name: form.fields[name]}, form.errors[name])
+
+
+@pytest.mark.parametrize("method", ["meanfield", "moments", "branching"])
+def test_a_fertile_window_at_awkward_ages_is_solved_without_aligning(case_of, method):
+    # Aligned grids would need steps of 0.002.
+    model, initial = {"birth": "1.67 * (0.798 <= a < 2)"}, {"age": {"distribution": "exponential", "scale": 0.6}}
+    case = case_of(model, method, 4, initial, tolerance=1e-4)
+    result, exact = agegrid.solve(case), agegrid.exact.volterra(case)
+    assert result.attrs["grid_steps"][-1] < 400
+    assert_within_errors(result, {"mean": exact.fields["mean"]}, exact.errors["mean"])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
-from agegrid.grid.mesh import Mesh, MeshStyle
+from agegrid.grid.mesh import MeshStyle
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import Cost, Cutoff, GridSolver, Workspace
 from agegrid.solvers.branching.generating import GeneratingFunction, rows_needed
@@ -25,15 +25,10 @@ class Branching(GridSolver):
 
     def __init__(self, case: Case, space: Workspace) -> None:
         super().__init__(case, space)
-        # The backward equation serves one time, so each output time has a grid of its own.
-        self.mesh = Mesh(
-            case,
-            MeshStyle(
-                cells=8 if case.cell_edges else 12, most_cells=1500, usual_steps=80, cost_power=2.0, always_apart=True
-            ),
-        )
         self._aliased, self._looked = np.zeros(len(case.times)), dict[int, Fields]()
         self._points = np.full(len(case.times), 64)
+        # The backward equation serves one time, so each output time has a grid of its own.
+        self.choose_mesh(MeshStyle(8 if case.cell_edges else 12, 1500, 80, cost_power=2.0, always_apart=True))
         for grid in self.mesh.grids(self.mesh.first):
             for steps in (march := mean_march(case, grid, space.team)):
                 self._points[grid.reports[steps]] = 2 ** min(

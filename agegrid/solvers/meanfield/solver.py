@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from agegrid.case.case import Case
-from agegrid.grid.mesh import Mesh, MeshStyle
+from agegrid.grid.mesh import MeshStyle
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import Cost, GridSolver, Workspace
 from agegrid.solvers.meanfield.means import has_cheap_steps, mean_cost, mean_march
@@ -28,7 +28,7 @@ class MeanField(GridSolver):
         population = case.population
         # Where a step costs next to nothing, a finer start saves whole grids.
         cells = 32 if has_cheap_steps(population) else 16
-        self.mesh = Mesh(case, MeshStyle(cells, 4000, usual_steps=100, cost_power=1.5, explicit=population.interacts))
+        self.choose_mesh(MeshStyle(cells, 4000, usual_steps=100, cost_power=1.5, explicit=population.interacts))
 
     def cost(self, refinement: int) -> Cost:
         return mean_cost(self.case, self.mesh.grids(refinement))

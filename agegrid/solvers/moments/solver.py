@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from agegrid.case.case import Case
-from agegrid.grid.mesh import Mesh, MeshStyle
+from agegrid.grid.mesh import MeshStyle
 from agegrid.grid.projection import Projection
 from agegrid.results.variables import MOST_VALUES, Fields, position_cells
 from agegrid.solvers.base import Cost, GridSolver, Workspace
@@ -25,10 +25,9 @@ class Moments(GridSolver):
         super().__init__(case, space)
         self.order = case.settings.solver.order or 2
         self._held = max(2, self.order)  # the variance needs order 2
-        style = MeshStyle(8, 1000, 60, 2.4) if self._held == 2 else MeshStyle(4, 40, 24, self._held + 1)
-        self.mesh = Mesh(case, style)
         pair_values = len(case.times) * ((len(case.age_edges) - 1) * position_cells(case)) ** 2
         self._pairs = case.settings.output.pairs or (self.order > 1 and pair_values <= MOST_VALUES)
+        self.choose_mesh(MeshStyle(8, 1000, 60, 2.4) if self._held == 2 else MeshStyle(4, 40, 24, self._held + 1))
 
     def cost(self, refinement: int) -> Cost:
         grids, order = self.mesh.grids(refinement), self._held
