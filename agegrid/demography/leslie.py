@@ -36,6 +36,8 @@ def leslie_matrix(case: Case, step: float, classes: int | None = None) -> Floats
     lived, born = (_by_class(each.terms, firsts) for each in (life.lived, life.newborns))
     alive = np.where(np.isfinite(lived), lived, np.inf)
     survival, fertility = np.exp(lived[1:] - alive[:-1]), np.exp(born - alive)
+    if step * fertility[0] > 1000:
+        raise bad_value("step", step, f"a newborn has {step * fertility[0]:.3g} offspring within it. Make it smaller.")
     matrix = np.diag(survival[:-1], -1)
     matrix[0] = math.exp(lived[0]) * (fertility[:-1] + survival * fertility[1:]) / 2
     matrix[0] *= math.exp(step * fertility[0] / 2)  # some of those born in a step give birth before it ends

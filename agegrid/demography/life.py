@@ -21,6 +21,7 @@ PARTIAL = (
 )
 _EXTENSIONS, _EXTENSION = 9, 8.0
 _NEGLIGIBLE = 1e-10
+_MOST_PARTS, _MOST_REFINEMENTS, _MOST_ADDED = 300, 6, 3000
 
 
 def why_no_summaries(population: Population) -> str | None:
@@ -58,15 +59,27 @@ class Life:
         return self._cumulative(self.birth)
 
     def refined(self, growth: float, shown: float) -> "Life":
-        """With panels across which no exponent that matters changes by more than about 1."""
+        """With panels across which no exponent that matters changes by more than about 1.
+
+        Ages up to `shown` get a bounded number. The young ages that the integrals come from get all that they need.
+        """
+        life = self
+        for ages in (shown, *[0.0] * _MOST_REFINEMENTS):
+            parts = np.ceil(life._change(growth, ages).clip(1, _MOST_PARTS)).astype(np.int64)
+            added = parts.sum() - len(parts)
+            if not added or (life is not self and added > _MOST_ADDED):  # so many are the mark of a divergent integral
+                break
+            life = Life(self.population, distinct(subdivide(life.edges, parts), 0.0))
+            if parts.max() < _MOST_PARTS:
+                break
+        return life
+
+    def _change(self, growth: float, shown: float) -> Floats:
         least = self.hazard_at_edges + min(growth, 0.0) * self.edges
         matters = np.minimum(least[:-1], least[1:]) < 45 + max(0.0, np.interp(shown, self.edges, least))
         births, discounted = self.births[1], self.edges[:-1] * growth < 45 + shown * abs(growth)
         change = gaps(self.hazard_at_edges) + abs(growth) * self.widths[:, 0] * discounted
-        change = (change + gaps(births) * (births[:-1] < 100)) * matters
-        if change.max() <= 1:
-            return self
-        return Life(self.population, subdivide(self.edges, np.ceil(change.clip(1, 300)).astype(np.int64)))
+        return np.asarray((change + gaps(births) * (births[:-1] < 100)) * matters)
 
     @cached_property
     def fertility(self) -> Floats:
@@ -89,10 +102,10 @@ class Life:
         growth = 0.0
         for _ in range(200 if self.newborns.logarithm > -np.inf else 0):
             births = self.newborns.discounted(growth)
-            growth += (change := births.logarithm / float(np.vdot(births.shares, self.ages)))
-            if abs(births.logarithm) < 1e-13 * (1 + abs(growth * self.edges[-1]) * 1e-2) or abs(change) < 1e-14 * abs(
-                growth
-            ):
+            mean_age = float(np.vdot(births.shares, self.ages))
+            growth += (change := births.logarithm / mean_age)
+            rounding = 1e-13 + 1e-14 * abs(growth) * mean_age
+            if abs(births.logarithm) < rounding or abs(change) < 1e-14 * abs(growth):
                 return growth
         return math.nan
 

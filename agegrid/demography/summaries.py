@@ -33,7 +33,9 @@ def summaries(case: Case) -> Fields:
             return math.nan
         return integral.logarithm if integral.tail_share < 1e-7 else math.inf if integral.tail_share > 0.3 else math.nan
 
-    if not math.isnan(growth) and not abs(checked(settled.renewing, settled.stable)) < 1e-6:
+    # Where the birth rate underflows, a sum that diverges seems to end.
+    vanishing = settled.renewing.shares[life.birth < 1e-250].sum() > _LEAST_SHARE_LIVED
+    if vanishing or not abs(checked(settled.renewing, settled.stable)) < 1e-6:
         growth = math.nan
     births, ages, lived = (checked(each, life.lived) for each in (life.newborns, life.parents_ages, life.lived))
     values = {

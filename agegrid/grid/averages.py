@@ -9,7 +9,7 @@ import numpy as np
 
 from agegrid.arrays import Bools, Floats, Ints
 from agegrid.case.case import Case
-from agegrid.grid.cell_means import CellMeans
+from agegrid.grid.cell_means import CellMeans, weighs_founders
 from agegrid.grid.cohorts import UNLIMITED, Cohorts
 from agegrid.grid.events import BIRTH, DEATH
 from agegrid.grid.lattice import Lattice
@@ -63,12 +63,12 @@ class Steady(NamedTuple):
     """Rates that only move on by one age with each step, for the cohorts from `first` on."""
 
     each: Floats  # [BIRTH or DEATH, age], the oldest first
-    birth_at_end: Floats  # of a step
+    birth_at_end: Floats | None  # of a step, if that serves every cohort
     first: int
     place: int  # of that cohort among the ages, in step 0
 
 
-NOT_STEADY = Steady(np.empty((2, 0)), np.empty(0), UNLIMITED, 0)
+NOT_STEADY = Steady(np.empty((2, 0)), None, UNLIMITED, 0)
 
 
 class Averages:
@@ -116,7 +116,9 @@ class Averages:
             if means is None:
                 return NOT_STEADY
             row[:, ::-1] = means[:, 0, : row.shape[1]]
-        return Steady(each[:, 0], each[BIRTH, 1], first, self.cohorts.steps - 1)
+        return Steady(
+            each[:, 0], None if first or weighs_founders(self.case) else each[BIRTH, 1], first, self.cohorts.steps - 1
+        )
 
     def tables(self, most: int = UNLIMITED) -> Iterator[tuple[range, Rates]]:
         """For rates that ignore size: a few steps at a time, with steps in the place of levels.

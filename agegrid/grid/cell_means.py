@@ -10,6 +10,12 @@ from agegrid.grid.quadrature import Nodes, cell_nodes
 
 _CELLS_AT_ONCE, _LATTICE_CELLS_AT_ONCE = 8_000, 400_000
 _NO_CELLS = np.nonzero(np.zeros((0, 0)))
+_HALVINGS = 0.5 ** np.arange(1, 600)
+
+
+def weighs_founders(case: Case) -> bool:
+    """Whether drawn founders need their density at an instant. Elsewhere extrapolation makes up for even weights."""
+    return bool(case.population.founders.spread) and not (case.tolerance and case.survey.newborn_power is None)
 
 
 class CellMeans:
@@ -28,18 +34,19 @@ class CellMeans:
         self.start = cohorts.times[:-1] if instants is None else self.stop
         self.counts = np.minimum(min(most, len(cohorts)), cohorts.founder_count + self.steps_begun)
         self.held, self.first, self._regular = range(0), 0, cohorts.on_lattice
+        self._knots = case.survey.ages.knots
+        if instants is not None and weighs_founders(case):
+            self._regular = self._regular & (np.arange(len(cohorts)) >= cohorts.spread_count)
+            # A hazard and a density may both be unbounded at age 0, and their product needs far narrower panels.
+            if case.survey.newborn_power and cohorts.spread and not cohorts.spread.low:
+                self._knots = np.union1d(self._knots, self._knots[-1] * _HALVINGS)
         self._regular_count = np.count_nonzero(self._regular)
 
     def nodes(self, interval: int, cohort: Ints, timed: bool) -> Nodes:
         """Of one interval, for rates that must be sampled whole."""
-        start, stop, survey = (
-            np.full(len(cohort), self.start[interval]),
-            np.full(len(cohort), self.stop[interval]),
-            self.case.survey,
-        )
-        return cell_nodes(
-            self.cohorts, cohort, start, stop, survey.ages.knots, survey.times.knots if timed else None
-        ).normalised()
+        start, stop = np.full(len(cohort), self.start[interval]), np.full(len(cohort), self.stop[interval])
+        time_knots = self.case.survey.times.knots if timed else None
+        return cell_nodes(self.cohorts, cohort, start, stop, self._knots, time_knots).normalised()
 
     def hold(self, interval: int, first: int) -> range:
         """Get ready for some intervals from this one on, and for cohorts from `first` on."""
@@ -57,8 +64,8 @@ class CellMeans:
             some_irregular = self._regular_count < len(self._regular)
             self._cells = np.nonzero(self._exists & ~self._regular[cohort]) if some_irregular else _NO_CELLS
             if len(which := self._cells[0]):
-                times, knots = (self.start[which + interval], self.stop[which + interval]), self.case.survey.ages.knots
-                self._nodes = cell_nodes(self.cohorts, self._cells[1] + first, *times, knots, None).normalised()
+                times = self.start[which + interval], self.stop[which + interval]
+                self._nodes = cell_nodes(self.cohorts, self._cells[1] + first, *times, self._knots, None).normalised()
             self._means: dict[Terms, Floats | None] = {}
         return self.held
 

@@ -56,7 +56,8 @@ class Cohorts:
     @cached_property
     def born(self) -> Ints:
         """The step in which each cohort is born, or would have been, if all steps are equal."""
-        return np.asarray(np.rint(self.earliest * (self.steps / self.times[-1])), dtype=np.int64)
+        steps = np.maximum(self.earliest, -1e15 * self.times[-1] / self.steps) * (self.steps / self.times[-1])
+        return np.asarray(np.rint(steps), dtype=np.int64)
 
     @cached_property
     def on_lattice(self) -> Bools:
@@ -66,6 +67,8 @@ class Cohorts:
             return np.zeros(len(self), dtype=bool)
         born = step * self.born
         regular: Bools = np.maximum(abs(self.earliest - born), abs(self.latest - born - step)) < 1e-9 * step
+        if len(self) and self.born[0] < (oldest := -1000 - 10 * len(self) - self.steps):
+            regular &= self.born >= oldest  # the lattice would have to span every age up to theirs
         # Drawn founders are averaged by their density unless nearly all their cohorts can do without.
         if np.count_nonzero(regular[: self.spread_count]) <= 0.5 * self.spread_count:
             regular[: self.spread_count] = False

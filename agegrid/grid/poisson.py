@@ -32,7 +32,9 @@ def _fill(expected: float, tail: float, poisson: Floats, weights: Floats) -> int
     # Nodes further apart have more weight to give. If they do not fit, the last power stands for the rest.
     nodes, stride, lowest = min(_NODES, last + 1), 1, -1.0
     while lowest < 0:
-        nodes, lowest = nodes if stride * (nodes - 1) <= last else 1, 0.0
+        if stride * (nodes - 1) > last:
+            nodes = 1
+        lowest = 0.0
         for jumps in range(last + 1):
             weights[jumps] = poisson[jumps] / total
         for node in range(nodes):

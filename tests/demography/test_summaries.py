@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize
 
 import agegrid
+from agegrid.demography.summaries import summaries
 
 AGEING = {"birth": "1.5 * a * exp(-a / 2)", "death": "0.2 * a"}
 
@@ -58,3 +59,23 @@ def test_leslie_eigenvalue_tends_to_the_growth_rate(case_of):
     rates = [np.log(np.linalg.eigvals(agegrid.leslie_matrix(case, step)).real.max()) / step for step in (0.4, 0.2, 0.1)]
     errors = abs(np.array(rates) - growth)
     assert (errors[1:] < errors[:-1] / 3).all() and errors[-1] < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("birth", "death", "end"), [(1000, 2000, 1000), (1, 0.5, 1e7), (1e6, 0, 1e3), (3e-4, 1e-4, 1e14), (1e9, 2e9, 1)]
+)
+def test_summaries_do_not_depend_on_the_length_of_the_run(case_of, birth, death, end):
+    found = summaries(case_of({"birth": birth, "death": death}, end=end))
+    assert found["growth_rate"] == pytest.approx(birth - death, rel=1e-8)
+    assert found["net_reproduction"] == pytest.approx(birth / death if death else np.inf, rel=1e-8)
+    assert found["ultimate_extinction"] == pytest.approx(min(1, death / birth), abs=1e-8)
+
+
+@pytest.mark.parametrize(("birth", "death"), [("exp(-a)", "3 / (1 + a)"), ("0.5 * exp(-a) * (1 + a)^-2", 0.1)])
+def test_there_is_no_growth_rate_where_the_renewal_equation_has_no_root(case_of, birth, death):
+    assert np.isnan(summaries(case_of({"birth": birth, "death": death}))["growth_rate"])
+
+
+def test_a_leslie_step_of_many_generations_is_refused(case_of):
+    with pytest.raises(agegrid.CaseError, match="step"):
+        agegrid.leslie_matrix(case_of({"birth": 1e6, "death": 1}), 0.5, 3)

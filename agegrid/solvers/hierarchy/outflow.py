@@ -17,7 +17,8 @@ from agegrid.solvers.hierarchy import sweep
 from agegrid.solvers.hierarchy.tiles import Tile, as_one_row
 from agegrid.team import claim, meet
 
-MOST_PASSES = _BASE = LANES - 1
+MOST_PASSES = LANES - 1
+_BASE = MOST_PASSES  # the row of work after the powers
 ROWS_AT_ONCE = 4
 
 
@@ -243,14 +244,14 @@ def _passed(
     scale: float,
     rows: Floats,
     columns: Floats,
-    constant: float,
+    arriving: float,
     weight: float,
     row_births: Floats,
     column_births: Floats,
 ) -> float:
     total = 0.0
     for row in range(tile.first, tile.stop):
-        start, stays, own = tile.origin + row * tile.stride, 1 - scale * rows[row], constant + weight * row_births[row]
+        start, stays, own = tile.origin + row * tile.stride, 1 - scale * rows[row], arriving + weight * row_births[row]
         for column in range(tile.width):
             waited = states[unsigned(start + column)] * _polynomial(waiting, stays - scale * columns[column])
             total += (own + weight * column_births[column]) * waited

@@ -98,7 +98,7 @@ class PlainMarch(MeanMarch):
 
     def totals(self, steps: int) -> Fields:
         steady, alive = self._steady, self._state[0][: self.cohorts.count_after(steps)]
-        if steady.first or not self.population.immigration.is_zero:
+        if steady.birth_at_end is None or not self.population.immigration.is_zero:
             return super().totals(steps)
         births = alive @ steady.birth_at_end[steady.place + 1 - steps :][: len(alive)]
         return {"mean": np.asarray(alive.sum()), "birth_flux": np.asarray(self.population.mean_litter * births)}

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from agegrid.arrays import Floats
 from agegrid.case.case import Case
 from agegrid.grid.mesh import MeshStyle
 from agegrid.results.variables import Fields
 from agegrid.solvers.base import Cost, GridSolver, Workspace
+from agegrid.solvers.meanfield.march import MeanMarch
 from agegrid.solvers.meanfield.means import has_cheap_steps, mean_cost, mean_march
 from agegrid.solvers.observables import stacked
 
@@ -24,7 +26,7 @@ class MeanField(GridSolver):
 
     def __init__(self, case: Case, space: Workspace) -> None:
         super().__init__(case, space)
-        self._at_start: Fields = {}  # the founders' densities, which are the same on every grid; too large in space
+        self._at_start: Fields = {}
         population = case.population
         # Where a step costs next to nothing, a finer start saves whole grids.
         cells = 32 if has_cheap_steps(population) else 16
@@ -40,14 +42,17 @@ class MeanField(GridSolver):
             march = mean_march(self.case, grid, self.space.team, partial(self._report, grid.steps))
             for steps in march:
                 time = grid.reports[steps]
-                if steps or not self._at_start:
-                    densities = march.densities(steps, density[time])
-                    self._at_start = self._at_start if steps or grid.cells else densities
-                else:
-                    densities, density[time] = self._at_start, self._at_start["density"]
-                by_time[time] = march.totals(steps) | densities
+                by_time[time] = march.totals(steps) | self._densities(march, steps, density[time])
                 del by_time[time]["density"]
         return stacked(by_time) | {"density": density}
+
+    def _densities(self, march: MeanMarch, steps: int, density: Floats) -> Fields:
+        """The founders' are the same on every grid, and are kept unless space makes them large."""
+        if steps or self.case.population.habitat:
+            return march.densities(steps, density)
+        self._at_start = self._at_start or march.densities(steps)
+        density[...] = self._at_start["density"]
+        return self._at_start
 
     def _report(self, steps: int, done: int) -> None:
         self.space.progress(f"mean field, {steps} steps", (done / steps) ** 2)
