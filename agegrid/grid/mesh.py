@@ -22,7 +22,7 @@ from agegrid.grid.spacing import Spacing
 from agegrid.model.founders import AgeDistribution
 
 MOST_STEPS = 10_000_000
-_FOUNDER_TAIL = 1e-11
+FOUNDER_TAIL = 1e-11
 _FEW_JUMPS = 6
 
 
@@ -255,7 +255,7 @@ def _grading(ages: AgeDistribution, edges: tuple[float, ...]) -> tuple[Floats, F
 
 def _occupied(ages: AgeDistribution) -> tuple[float, float]:
     """The range that holds all but a negligible tail, which keeps a sharp upper end exactly."""
-    tail = ages.age_at(1 - _FOUNDER_TAIL)
+    tail = ages.age_at(1 - FOUNDER_TAIL)
     return ages.low, ages.high if ages.high - tail < 0.02 * (ages.high - ages.low) else tail
 
 

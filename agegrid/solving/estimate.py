@@ -7,6 +7,7 @@ from itertools import permutations
 import numpy as np
 
 from agegrid.arrays import Floats, aligned, padded
+from agegrid.grid.mesh import FOUNDER_TAIL
 from agegrid.results.variables import Fields, describe
 from agegrid.solvers.base import SMALLEST_MEAN, Cutoff, GridSolver
 from agegrid.solving.extrapolation import Extrapolation, Table
@@ -94,7 +95,7 @@ class Estimate:
             correction = _fitted(cutoff.correction.get(name), values[-1].shape)
             value, error = (sizes if name in _SIZE_VARIABLES else self.table.best(values)).of(values)
             value, error = value + correction, np.maximum(error, self._least_errors.get(name, 0.0))
-            error = _with_misplaced(error, axes[: describe(name).age_axes]) if axes else error
+            error = _with_misplaced(error, value, axes[: describe(name).age_axes]) if axes else error
             error = _widened(error + _fitted(cutoff.error.get(name), value.shape), value)
             if name == "probability":
                 deficit = float((-value - error).max())
@@ -157,13 +158,15 @@ def _with_total(values: Floats, total: Floats, axes: tuple[int, ...]) -> Floats:
     return np.asarray(values * np.expand_dims(scale, axes))
 
 
-def _with_misplaced(error: Floats, age_axes: tuple[int, ...]) -> Floats:
+def _with_misplaced(error: Floats, value: Floats, age_axes: tuple[int, ...]) -> Floats:
     """The age cells cut each grid's cohorts in another way, and what one cell gains so, its neighbour loses."""
     shared = np.array(error)
     for axis in age_axes:
         own, out = error.swapaxes(0, axis), shared.swapaxes(0, axis)
         for here, there in permutations((slice(1, None), slice(-1))):
             np.maximum(out[here], _SHARE_OF_NEIGHBOUR * own[there], out=out[here])
+        # Every grid counts the far tail of the founders' ages in its oldest cohort.
+        shared += FOUNDER_TAIL * abs(value).sum(axis=axis, keepdims=True)
     return _SAFETY_OF_CELLS * shared
 
 

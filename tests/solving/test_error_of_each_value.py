@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from scipy.stats import poisson
+from scipy.stats import gamma, poisson
 
 import agegrid
 from agegrid.arrays import aligned
@@ -95,3 +95,10 @@ def test_a_fertile_window_at_awkward_ages_is_solved_without_aligning(case_of, me
     result, exact = agegrid.solve(case), agegrid.exact.volterra(case)
     assert result.attrs["grid_steps"][-1] < 400
     assert_within_errors(result, {"mean": exact.fields["mean"]}, exact.errors["mean"])
+
+
+def test_the_tail_of_the_founders_ages_that_the_grid_cuts_off_is_counted(case_of):
+    initial = {"age": {"distribution": "gamma", "shape": 4, "scale": 0.25}}
+    case = case_of({"death": "0.2 * a"}, "meanfield", 10, initial, {"age_step": 0.25})
+    exact = -np.diff(gamma.sf(case.age_edges, 4, scale=0.25)) / 0.25
+    assert_within_errors(agegrid.solve(case).isel(t=0), {"density": exact}, slack=0, times=1)
