@@ -56,7 +56,7 @@ class Mesh:
         self._jumps = jumps[jumps < population.oldest(case.end) * (1 - 1e-9)]
         if population.max_age <= population.oldest(case.end):
             self._jumps = np.append(self._jumps, population.max_age)
-        self._latest: tuple[int, list[Cohorts]] = 0, []
+        self._recent: dict[int, list[Cohorts]] = {}
         self._gap = 1e-10 * case.end
         everything = np.arange(len(case.times))
         self.spacing = Spacing(case, style.cost_power) if population.habitat else None
@@ -149,9 +149,10 @@ class Mesh:
 
     def grids(self, refinement: int) -> list[Cohorts]:
         """Grids with every coarse cell cut into `refinement` parts. Together they serve each output time."""
-        if self._latest[0] != refinement:  # a grid's cost is asked for just before it is run
-            self._latest = refinement, self._grids(refinement)
-        return self._latest[1]
+        if refinement not in self._recent:  # the costs of a few grids are asked for just before they are run
+            kept = [] if self.spacing else list(self._recent.items())[-3:]  # cells in space are large
+            self._recent = dict([*kept, (refinement, self._grids(refinement))])
+        return self._recent[refinement]
 
     def _grids(self, refinement: int) -> list[Cohorts]:
         grids, cells = [], Cells(self.case, self.cells(refinement)) if self.spacing else None
@@ -165,7 +166,7 @@ class Mesh:
     def shortened(self, outputs: int) -> "Mesh":
         """The same grids, as far as they serve the first few output times."""
         mesh = copy(self)
-        mesh._legs, mesh._latest = [], (0, [])
+        mesh._legs, mesh._recent = [], {}
         for leg in (leg for leg in self._legs if leg.outputs[0] < outputs):
             served = leg.outputs[leg.outputs < outputs]
             times = leg.times[leg.times <= self.case.times[served[-1]] + self._gap]

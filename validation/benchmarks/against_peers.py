@@ -34,10 +34,11 @@ def py_pde(watch: Stopwatch) -> Iterator[Row]:
     while (error := abs(mean() / truth - 1)) > tolerance and cells < _MOST_CELLS:
         cells = min(_MOST_CELLS, math.ceil(1.03 * cells * math.sqrt(error / tolerance)))
         mean = compiled_mean(cells, end)
-    theirs = watch.best(mean, warm=True)
-    check = within(abs(float(ours.value["mean"][-1]) / truth - 1), tolerance)
-    check &= within(error, tolerance, f"py-pde {version('py-pde')} on {cells:,} cells has error")
-    yield speed_up(work, theirs.seconds, ours.seconds, 50, check=check)
+    accurate = within(abs(float(ours.value["mean"][-1]) / truth - 1), tolerance)
+    for steps, solve in (("adaptive steps", compiled_mean(cells, end, adaptive=True)), ("the best fixed step", mean)):
+        theirs, about = watch.best(solve), f"py-pde {version('py-pde')} on {cells:,} cells has error"
+        check = accurate & within(abs(theirs.value / truth - 1), tolerance, about)
+        yield speed_up(work.replace("py-pde", f"py-pde with {steps}"), theirs.seconds, ours.seconds, 50, check=check)
 
 
 def birdepy(watch: Stopwatch) -> Iterator[Row]:

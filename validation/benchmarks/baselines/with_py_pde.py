@@ -33,21 +33,22 @@ class McKendrick(pde.PDEBase):
         return rate
 
 
-def compiled_mean(cells: int, end: float) -> Callable[[], float]:
+def compiled_mean(cells: int, end: float, adaptive: bool = False) -> Callable[[], float]:
     """A function that solves for the mean size at `end`. Only its first call compiles.
 
-    The founder's age is gamma with shape 4 and scale 0.25.
+    The founder's age is gamma with shape 4 and scale 0.25. py-pde's manual advises `adaptive` steps, but the
+    longest fixed step that is stable is several times faster.
     """
     grid = pde.CartesianGrid([[0, _OLDEST]], cells)
     edges = np.linspace(0, _OLDEST, cells + 1)
     start = pde.ScalarField(grid, np.diff(stats.gamma.cdf(edges, 4, scale=0.25)) / np.diff(edges))
     # Runge-Kutta steps are stable on central differences up to a Courant number of 2.8.
     step = end / math.ceil(end / (2.5 * _OLDEST / cells))
-    solver = pde.RungeKuttaSolver(McKendrick(), backend="numba", adaptive=False)
+    solver = pde.RungeKuttaSolver(McKendrick(), backend="numba", adaptive=adaptive)
     stepper = solver.make_stepper(start, step)
 
     def mean() -> float:
-        state = start.copy()
+        state, solver.info["dt"] = start.copy(), step
         stepper(state, 0.0, end)
         return float(state.integral)
 
