@@ -26,6 +26,7 @@ JUVENILE, ADULT = 0, 1
 _MARGIN, _MARGIN_SHARE = 4, 0.06
 # A stretch with fewer evaluated values than this costs less than moving the window does.
 _CHEAP_VALUES = 400_000
+_USUAL_EVALUATIONS = 100  # of one stretch
 
 
 class Unstable(Refusal):
@@ -53,6 +54,7 @@ class March:
     accuracy: float
     team: Team
     report: Callable[[Effort], None]
+    usual_window: Window | None  # the widest that was cheap, which spares later runs the search for it
     _boldness: int = 1  # multiplies the window's margin
     _cheap_window: Window | None = None  # is kept until probability reaches its edge
 
@@ -63,7 +65,7 @@ class March:
         self._sizes, self._averages = unit_sizes(case.population)[class_kind], Averages(case, cohorts)
         self._stepper = Stepper(self._events(), self._sizes, self.top, self.accuracy, self.team)
         site_class = self._classes(slice(sites.before(cohorts.founder_count)), 0)
-        state = self._rewindowed(initial_state(case.population.founders, sites, site_class, class_kind, self.order))
+        state = self._first_windowed(initial_state(case.population.founders, sites, site_class, class_kind, self.order))
         self._motion = Motion(case, cohorts) if cohorts.cells else None
         if self._motion:
             state = state.moved(placing(sites, cohorts.founder_count, self._motion.start))
@@ -79,6 +81,14 @@ class March:
                 )
             if step < cohorts.steps:
                 state = self._step(state, step)
+
+    def _first_windowed(self, state: State) -> State:
+        usual = self.usual_window
+        cheap = usual is not None and _USUAL_EVALUATIONS * len(usual) * len(state.tuples) < _CHEAP_VALUES
+        if usual is None or not cheap or (usual.find(state.window.counts) < 0).any():
+            return self._rewindowed(state)
+        self._cheap_window = usual
+        return state.on(usual)
 
     def _events(self) -> list[Event]:
         events = list_events(self.case.population)
@@ -152,6 +162,8 @@ class March:
     def _pace_window(self, window: Window, values: int, leaking: bool) -> None:
         """Wide margins where levels are cheap, and narrow ones where they are dear."""
         self._cheap_window = window if values < _CHEAP_VALUES and not leaking else None
+        if self._cheap_window is window and len(window) > len(self.usual_window or ()):
+            self.usual_window = window
         if leaking and values < _CHEAP_VALUES / 2:
             self._boldness *= 4 if len(self._sizes) == 1 else 2
         elif values > 4 * _CHEAP_VALUES or not leaking:

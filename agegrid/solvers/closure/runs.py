@@ -10,6 +10,7 @@ from agegrid.arrays import Floats
 from agegrid.case.case import DEFAULT_TOLERANCE, Case
 from agegrid.errors import Refusal
 from agegrid.grid.mesh import Mesh, MeshStyle
+from agegrid.grid.window import Window
 from agegrid.lanes import LANES
 from agegrid.results.variables import Fields, age_axes_asked, result_bytes
 from agegrid.solvers.base import Cost, Workspace, rates_seconds
@@ -40,6 +41,7 @@ class Runs:
         self.spent = 0.0
         # Of a run with each choice of classes: its steps, its sites per cohort, and its stretches.
         self._efforts: dict[float | None, tuple[int, float, Floats]] = {}
+        self._usual_windows: dict[float | None, Window | None] = {}
 
     def is_exact(self, order: int) -> bool:
         """Whether nothing is closed, because the population never outnumbers the order."""
@@ -128,8 +130,10 @@ class Runs:
             case = case.with_settings(dict.fromkeys(("output.charts", "output.twin_charts", "output.pairs")))
         by_time: dict[int, Fields] = {}
         for grid in grids:
-            limits = self.top, self.accuracy(run.order)
-            by_time |= dict(iter(March(case, grid, run.order, run.maturity, *limits, self.space.team, report)))
+            limits, window = (self.top, self.accuracy(run.order)), self._usual_windows.get(run.maturity)
+            march = March(case, grid, run.order, run.maturity, *limits, self.space.team, report, window)
+            by_time |= dict(iter(march))
+            self._usual_windows[run.maturity] = march.usual_window
         self._efforts[run.maturity] = steps, self._sites_per_cohort(run.refinement), np.array(stretches, dtype=float).T
         self.spent += self.cost(run).seconds
         return stacked(by_time)

@@ -17,7 +17,7 @@ from agegrid.solvers.truncation import truncation_error
 
 # The shares of the tolerance that the closure may use up: alone, and with its last order's coarser grids.
 _SHARE, _SHARE_WITH_CORRECTION = 0.6, 0.7
-_CHEAP_SECONDS, _SECONDS_FOR_STUDY = 0.15, 20.0
+_CHEAP_SECONDS, _SECONDS_FOR_STUDY = 0.1, 20.0
 _CORRECTION_STEPS = 8
 
 
