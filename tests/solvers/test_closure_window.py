@@ -13,15 +13,14 @@ from agegrid.solvers.closure.runs import Run, Runs
     [
         ({"birth": "1.2 * max(0, 1 - n/60)", "death": "0.3 * a"}, {"count": 3}, None),
         # The widest window comes late, and has left the founders' level behind.
-        ({"birth": "0.1 * exp(-a) / (1 + n/900)", "death": 0.1, "immigration": 120}, {"count": 1}, None),
-        # Whether these founders start as adults depends on the grid.
+        ({"birth": "0.1 * exp(-a)", "death": 0.1, "immigration": 120}, {"count": 1}, None),
         ({"birth": "(a > 1) * max(0, 1 - n/14)", "death": 0.3}, {"count": 8, "age": 0.9}, 1.0),
     ],
 )
 def test_a_run_does_not_depend_on_those_before_it(model, initial, maturity):
     case = agegrid.Case(model=model, initial=initial, time={"end": 2}, solver={"tolerance": 1e-7})
     with workspace(case) as space:
-        runs, run = Runs(case, space), Run(maturity, 2, 2)
+        runs, run = Runs(case, space), Run(maturity, 1, 2)
         runs.get(Run(maturity, 1, 1))
         later, alone = runs.get(run), Runs(case, space).get(run)
     shared = min(later["probability"].shape[1], alone["probability"].shape[1])
