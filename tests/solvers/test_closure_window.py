@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import agegrid
+from agegrid.arrays import aligned
 from agegrid.solvers.base import workspace
 from agegrid.solvers.closure.runs import Run, Runs
 
 
+@pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(
     ("model", "initial", "maturity"),
     [
@@ -17,12 +19,11 @@ from agegrid.solvers.closure.runs import Run, Runs
         ({"birth": "(a > 1) * max(0, 1 - n/14)", "death": 0.3}, {"count": 8, "age": 0.9}, 1.0),
     ],
 )
-def test_a_run_does_not_depend_on_those_before_it(model, initial, maturity):
+def test_a_run_does_not_depend_on_those_before_it(model, initial, maturity, order):
     case = agegrid.Case(model=model, initial=initial, time={"end": 2}, solver={"tolerance": 1e-7})
     with workspace(case) as space:
-        runs, run = Runs(case, space), Run(maturity, 1, 2)
+        runs, run = Runs(case, space), Run(maturity, order, 2)
         runs.get(Run(maturity, 1, 1))
         later, alone = runs.get(run), Runs(case, space).get(run)
-    shared = min(later["probability"].shape[1], alone["probability"].shape[1])
-    np.testing.assert_allclose(later["probability"][:, :shared], alone["probability"][:, :shared], atol=1e-8)
+    np.testing.assert_allclose(*aligned((later["probability"], alone["probability"])), atol=1e-8)
     assert later["probability"].sum(axis=1) == pytest.approx(1, abs=1e-12)

@@ -84,8 +84,9 @@ class March:
 
     def _first_windowed(self, state: State) -> State:
         usual = self.usual_window
-        cheap = usual is not None and _USUAL_EVALUATIONS * len(usual) * len(state.tuples) < _CHEAP_VALUES
-        if usual is None or not cheap or (usual.find(state.window.counts) < 0).any():
+        if usual is None or _USUAL_EVALUATIONS * len(usual) * len(state.tuples) >= _CHEAP_VALUES:
+            return self._rewindowed(state)
+        if (usual.find(state.window.counts) < 0).any():  # it had moved on from the founders
             return self._rewindowed(state)
         self._cheap_window = usual
         return state.on(usual)
